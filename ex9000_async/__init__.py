@@ -1,0 +1,1 @@
+"""Asyncio driver for ExpertDAQ EX9000 digital I/O modules."""

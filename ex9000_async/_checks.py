@@ -1,0 +1,55 @@
+"""Checks of arguments, each with an error that names the argument and what it may be."""
+
+import math
+import operator
+from collections.abc import Collection
+from typing import SupportsIndex, TypeVar
+
+T = TypeVar("T")
+
+BAUDRATES = (1200, 2400, 4800, 9600, 19200, 38400, 57600, 115200)
+PROTOCOLS = ("modbus", "dcon")
+
+
+def integer(name: str, value: object, low: int, high: int) -> int:
+    # A bool is an int to Python, but `set_outputs(True)` never means "mask 1".
+    if isinstance(value, bool) or not isinstance(value, SupportsIndex):
+        raise TypeError(f"{name} must be an integer, not {value!r}")
+    number = operator.index(value)
+    if not low <= number <= high:
+        raise ValueError(f"{name} must be from {low} to {high}, not {number}")
+    return number
+
+
+def flag(name: str, value: object) -> bool:
+    """Accept a bool, 0 or 1. Truthiness would turn the string "off" into on."""
+    if not isinstance(value, int):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    if value not in (0, 1):
+        raise ValueError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def positive(name: str, value: object, *, or_zero: bool = False) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    if not math.isfinite(value) or value < 0 or (value == 0 and not or_zero):
+        bound = "0 or more" if or_zero else "above 0"
+        raise ValueError(f"{name} must be finite and {bound}, not {value!r}")
+    return float(value)
+
+
+def one_of(name: str, value: T, choices: Collection[object]) -> T:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+    return value
+
+
+def baudrate(value: object) -> int:
+    return one_of("baudrate", integer("baudrate", value, 0, 2**32), BAUDRATES)
+
+
+def address(value: object, protocol: str) -> int:
+    if protocol == "modbus":
+        return integer("a Modbus address", value, 1, 247)
+    return integer("a DCON address", value, 0, 255)

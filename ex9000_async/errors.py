@@ -1,0 +1,84 @@
+"""The error tree. It branches by what the caller should do next."""
+
+
+class Ex9000Error(Exception):
+    """The root of every error that the driver raises for a port, a line or a module.
+
+    Attributes:
+        reason: What went wrong.
+        advice: What to try.
+        port: The port's name.
+        address: The module's address, if one module is concerned.
+        operation: The call that failed.
+        request: The last frame sent for the call.
+        reply: The bytes heard after that frame.
+        may_have_applied: Whether the module may have changed something for this call.
+    """
+
+    def __init__(
+        self,
+        reason: str,
+        *,
+        advice: str = "",
+        port: str = "",
+        address: int | None = None,
+        operation: str = "",
+    ) -> None:
+        super().__init__(reason)
+        self.reason = reason
+        self.advice = advice
+        self.port = port
+        self.address = address
+        self.operation = operation
+        self.request = b""
+        self.reply = b""
+        self.may_have_applied = False
+        self._wanted_change = False
+
+    def __str__(self) -> str:
+        module = "" if self.address is None else f"module {self.address} (0x{self.address:02X})"
+        place = ", ".join(part for part in (self.port, module, self.operation) if part)
+        sentences = [f"{place}: {self.reason}." if place else f"{self.reason}."]
+        if self.may_have_applied:
+            sentences.append("It may have been applied.")
+        elif self._wanted_change:
+            sentences.append("It was not applied.")
+        if self.advice:
+            sentences.append(f"{self.advice}.")
+        return " ".join(sentences)
+
+
+class PortError(Ex9000Error):
+    """The port cannot be opened, or was lost. An open bus keeps trying to reopen it."""
+
+
+class BusClosedError(Ex9000Error):
+    """The bus is closed, or one of its tasks crashed. Open a new one."""
+
+
+class QueueFullError(Ex9000Error):
+    """Too many requests are waiting. Nothing was sent for this one."""
+
+
+class NoReplyError(Ex9000Error, TimeoutError):
+    """The module did not answer in time."""
+
+
+class DeviceOfflineError(NoReplyError):
+    """The module has stopped answering, so this read was not sent."""
+
+
+class BadReplyError(Ex9000Error):
+    """Bytes came back, but no answer that can be trusted."""
+
+
+class RejectedError(Ex9000Error):
+    """The module answered with a refusal."""
+
+
+class WatchdogTrippedError(Ex9000Error):
+    """The host watchdog has tripped: outputs hold their safe values and writes are ignored."""
+
+
+class UnsupportedError(Ex9000Error):
+    """This model, protocol or firmware cannot do what was asked."""

@@ -1,0 +1,78 @@
+"""The models of the family, as data."""
+
+import re
+
+import attrs
+
+from . import _checks
+
+
+@attrs.frozen
+class Model:
+    """What the driver must know of a kind of module.
+
+    Attributes:
+        name: Such as "EX9060".
+        inputs: The number of digital inputs.
+        outputs: The number of relays or digital outputs.
+        modbus: Whether its Modbus map is the family's. If not, only DCON is allowed.
+        output_latches: Whether it latches its outputs as well as its inputs.
+        trip_counter: Whether it counts watchdog trips in Modbus register 40492.
+        inputs_first: Whether DCON reports its inputs in the first data byte, not the second.
+            Only for a model with up to 8 inputs and no outputs.
+        confirmed: Whether a manual of this very model is behind this data.
+    """
+
+    name: str = attrs.field(validator=attrs.validators.matches_re(r"[ -~]+"))
+    inputs: int = 0
+    outputs: int = 0
+    modbus: bool = attrs.field(default=True, kw_only=True)
+    output_latches: bool = attrs.field(default=False, kw_only=True)
+    trip_counter: bool = attrs.field(default=False, kw_only=True)
+    inputs_first: bool = attrs.field(default=False, kw_only=True)
+    confirmed: bool = attrs.field(default=False, kw_only=True)
+
+    def __attrs_post_init__(self) -> None:
+        _checks.integer("inputs", self.inputs, 0, 16)
+        _checks.integer("outputs", self.outputs, 0, 16)
+        if self.inputs and self.outputs and max(self.inputs, self.outputs) > 8:
+            raise ValueError("a model with both inputs and outputs has at most 8 of each")
+        if self.inputs_first and (self.outputs or self.inputs > 8):
+            raise ValueError("inputs_first is for a model with up to 8 inputs and no outputs")
+        if self.output_latches and not (self.inputs and self.outputs):
+            raise ValueError("output_latches is for a model with both inputs and outputs")
+
+    def __str__(self) -> str:
+        return self.name
+
+    @staticmethod
+    def named(name: str) -> "Model":
+        """Find a built-in model by any spelling of its name: `EX-9060D-M`, `ex9060`, `9065BD`."""
+        if not isinstance(name, str):
+            raise TypeError(f"model must be a name or a Model, not {name!r}")
+        match = re.fullmatch(
+            r"(?:EX)?(\d{4})[AB]?D?M?", re.sub(r"[\s_\u2010-\u2015-]", "", name.upper())
+        )
+        for model in MODELS:
+            if match and model.name == f"EX{match[1]}":
+                return model
+        known = ", ".join(model.name for model in MODELS)
+        raise ValueError(f"unknown model {name!r}; the built-in ones are {known}")
+
+
+MODELS: tuple[Model, ...] = (
+    Model("EX9041", inputs=14, confirmed=True),
+    Model("EX9042", outputs=13),
+    Model("EX9043", outputs=16),
+    Model("EX9044", inputs=4, outputs=8),
+    # Its Modbus map has the inputs where the family has the outputs.
+    Model("EX9050", inputs=7, outputs=8, modbus=False),
+    Model("EX9051", inputs=16, confirmed=True),
+    Model("EX9055", inputs=8, outputs=8, output_latches=True, confirmed=True),
+    Model("EX9060", inputs=4, outputs=4, confirmed=True),
+    Model("EX9063", inputs=8, outputs=3),
+    Model("EX9065", inputs=4, outputs=5, confirmed=True),
+    Model("EX9066", outputs=7),
+    Model("EX9067", outputs=7),
+    Model("EX9068", outputs=8, trip_counter=True, confirmed=True),
+)
