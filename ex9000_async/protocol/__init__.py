@@ -1,0 +1,1 @@
+"""The two dialects. Nothing here does I/O or reads a clock."""

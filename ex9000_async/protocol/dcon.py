@@ -1,0 +1,284 @@
+"""The DCON dialect: the ASCII protocol that the manuals call Normal mode."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import attrs
+
+from ..errors import NoReplyError, RejectedError, UnsupportedError
+from ..values import Bits, Config, ConfigResult, IOState, Latches, ProtocolName, WatchdogStatus
+from . import dcon_frames
+from .dialect import Changes, Dialect, Stored, baud_code, baud_from, channels, low_bits
+from .exchange import Exchange, Plan, ask, nothing
+
+T = TypeVar("T")
+
+INIT_ADDRESS = 0
+
+_BYTE = "[0-9A-F]{2}"
+_WORD = "[0-9A-F]{4}"
+_TEXT = dcon_frames.CHARACTER + "{0,16}"
+_RISING_EDGE, _CHECKSUM = 0x80, 0x40
+_ENABLED, _TRIPPED = 0x80, 0x04
+_STORED_LETTER = {"safe": "S", "power-on": "P"}
+_NEEDS_INIT = (
+    "The baud rate, checksum and protocol change only in INIT mode, and only -M models have "
+    "Modbus: power the module up with INIT* on, then configure address 0 in DCON at 9600 baud"
+)
+
+
+def _after_address(reply: str) -> str:
+    return reply[3:]
+
+
+class Dcon(Dialect):
+    protocol = "dcon"
+    acks_ignored_writes = False
+    tells_resets = True
+
+    def _command(
+        self, meaning: str, text: str, forms: str, read: Callable[[str], T], **options: Any
+    ) -> Exchange[T]:
+        """`text` lacks the address, which follows its first character. `forms` has it as <AA>."""
+        own = f"{self.address:02X}"
+        # The manuals do not say which address a module in INIT mode replies from.
+        sender = _BYTE if self.address == INIT_ADDRESS else own
+        return dcon_frames.command(
+            meaning,
+            text[0] + own + text[1:],
+            rf"{forms}|\?<AA>".replace("<AA>", sender),
+            read,
+            checksum=self.checksum,
+            **options,
+        )
+
+    def _query(self, meaning: str, text: str, data: str, size: int, **options: Any) -> Plan[str]:
+        forms = f"!<AA>(?:{data})"
+        return ask(self._command(meaning, text, forms, _after_address, size=size + 3, **options))
+
+    def _set(self, meaning: str, text: str, forms: str = "!<AA>", **options: Any) -> Plan[None]:
+        return ask(self._command(meaning, text, forms, nothing, size=3, changes=True, **options))
+
+    def _io(self, data: str) -> IOState:
+        word, model = int(data, 16), self.model
+        return IOState(
+            inputs=low_bits(word >> 8 if model.inputs_first else word, model.inputs),
+            outputs=low_bits(word if model.outputs > 8 else word >> 8, model.outputs),
+        )
+
+    def ping(self) -> Plan[None]:
+        yield from self._read_settings()
+
+    def has_inputs(self, count: int) -> Plan[bool]:
+        try:
+            yield from self.read_counter(count - 1)
+        except RejectedError:
+            return False
+        return True
+
+    def has_outputs(self, count: int) -> Plan[bool]:
+        raise self._lacks("count the outputs without writing to them")
+
+    @functools.cached_property
+    def _status(self) -> Exchange[IOState]:
+        return self._command("read I/O", "@", f">{_WORD}", lambda r: self._io(r[1:]), size=5)
+
+    def read_io(self) -> Plan[IOState]:
+        try:
+            return (yield from ask(self._status))
+        except RejectedError:
+            # `$AA6` says the same in three more characters.
+            longer = self._command(
+                "read I/O", "$6", f"!{_WORD}00", lambda r: self._io(r[1:5]), size=7
+            )
+            return (yield from ask(longer))
+
+    def read_inputs(self) -> Plan[Bits]:
+        return (yield from self.read_io()).inputs
+
+    def read_outputs(self) -> Plan[Bits]:
+        return (yield from self.read_io()).outputs
+
+    def write_outputs(self, mask: int, value: int) -> Plan[None]:
+        count, replies = self.model.outputs, "[>!?]"
+        if mask == self.all_outputs:
+            digits = 1 if count <= 4 else 2 if count <= 8 else 4
+            yield from self._set(f"set outputs to {value:#x}", f"@{value:0{digits}X}", replies)
+            return
+        groups = {0xFF: f"#00{value & 0xFF:02X}", self.all_outputs & 0xFF00: f"#0B{value >> 8:02X}"}
+        if mask in groups:
+            yield from self._set(f"set outputs {mask:#x} to {value:#x}", groups[mask], replies)
+            return
+        for channel in channels(mask & ~value) + channels(mask & value):
+            on = value >> channel & 1
+            text = f"#{'1' if channel < 8 else 'B'}{channel % 8}{on:02X}"
+            yield from self._set(f"set output {channel} {'on' if on else 'off'}", text, replies)
+
+    def read_counter(self, channel: int) -> Plan[int]:
+        meaning, forms = f"read counter {channel}", r"(?:>|!<AA>)\d{5}"
+        return ask(self._command(meaning, f"#{channel:X}", forms, lambda r: int(r[-5:]), size=8))
+
+    def read_counters(self) -> Plan[tuple[int, ...]]:
+        counts = []
+        for channel in range(self.model.inputs):
+            counts.append((yield from self.read_counter(channel)))
+        return tuple(counts)
+
+    def clear_counter(self, channel: int) -> Plan[None]:
+        return self._set(f"clear counter {channel}", f"$C{channel:X}", repeatable=False)
+
+    def clear_counters(self) -> Plan[None]:
+        for channel in range(self.model.inputs):
+            yield from self.clear_counter(channel)
+
+    def _read_latch(self, meaning: str, text: str) -> Plan[IOState]:
+        forms = f"!(?:<AA>)?{_WORD}00"
+        return ask(self._command(meaning, text, forms, lambda r: self._io(r[-6:-2]), size=9))
+
+    def read_latches(self, *, outputs: bool) -> Plan[Latches]:
+        high = yield from self._read_latch("read high latches", "$L1")
+        low = yield from self._read_latch("read low latches", "$L0")
+        return Latches(
+            high=high.inputs,
+            low=low.inputs,
+            outputs_high=high.outputs if outputs else None,
+            outputs_low=low.outputs if outputs else None,
+        )
+
+    def clear_latches(self) -> Plan[None]:
+        return self._set("clear latches", "$C", repeatable=False)
+
+    def read_name(self) -> Plan[str]:
+        return self._query("read name", "$M", _TEXT, 16)
+
+    def set_name(self, name: str) -> Plan[None]:
+        if (yield from self.read_name()) != name:
+            yield from self._set("set name", f"~O{name}")
+
+    def read_firmware(self) -> Plan[str]:
+        return self._query("read firmware", "$F", _TEXT, 16)
+
+    def read_reset_status(self) -> Plan[bool]:
+        status = yield from self._query(
+            "read reset status", "$5", "[01]", 1, changes=True, repeatable=False
+        )
+        return status == "1"
+
+    def take_sample(self) -> Exchange[None]:
+        return dcon_frames.broadcast("take a sample", "#**", checksum=self.checksum)
+
+    def read_sample(self) -> Plan[IOState | None]:
+        exchange = self._command(
+            "read sample",
+            "$4",
+            f"![01]{_WORD}00",
+            lambda reply: self._io(reply[2:6]) if reply[1] == "1" else None,
+            size=8,
+            changes=True,
+            repeatable=False,
+        )
+        try:
+            return (yield from ask(exchange))
+        except RejectedError:
+            return None
+
+    def _read_settings(self) -> Plan[str]:
+        forms = f"!<AA>{_BYTE}{_WORD}"
+        return ask(self._command("read configuration", "$2", forms, str, size=9))
+
+    def _read_protocol(self) -> Plan[ProtocolName | None]:
+        try:
+            code = yield from self._query("read protocol", "$P", "[01][01]", 2, optional=True)
+        except RejectedError:
+            return "dcon"  # A model without Modbus lacks the command.
+        except NoReplyError:
+            return None
+        return "modbus" if code[1] == "1" else "dcon"
+
+    def _read_config(self) -> Plan[tuple[Config, int]]:
+        address, _, baud, flags = bytes.fromhex((yield from self._read_settings())[1:])
+        config = Config(
+            address=address,
+            baudrate=baud_from(baud),
+            protocol=(yield from self._read_protocol()),
+            checksum=bool(flags & _CHECKSUM),
+            count_edge="rising" if flags & _RISING_EDGE else "falling",
+        )
+        return config, flags
+
+    def read_config(self) -> Plan[Config]:
+        return (yield from self._read_config())[0]
+
+    def configure(self, changes: Changes) -> Plan[ConfigResult]:
+        if self.address == INIT_ADDRESS and changes.address is None:
+            raise ValueError(
+                "a module in INIT mode answers at 0 whatever address it has stored: "
+                "name the address to store, so that 0 is not stored by accident"
+            )
+        if changes.protocol == "modbus" and not self.model.modbus:
+            raise UnsupportedError(f"the driver cannot speak Modbus to an {self.model}")
+        return self._configure(changes)
+
+    def _configure(self, changes: Changes) -> Plan[ConfigResult]:
+        old, flags = yield from self._read_config()
+        new = changes.applied_to(old)
+        in_init = self.address == INIT_ADDRESS
+        # The protocol goes first: outside INIT mode it is refused before anything has changed.
+        if new.protocol != old.protocol:
+            text = f"$P{int(new.protocol == 'modbus')}"
+            yield from self._set("set protocol", text, advice=_NEEDS_INIT)
+        # A reply from 00 says nothing of the stored address, so 00 never counts as a match.
+        if attrs.evolve(new, protocol=old.protocol) != old or new.address == INIT_ADDRESS:
+            flags &= ~(_CHECKSUM | _RISING_EDGE)
+            flags |= _CHECKSUM if new.checksum else 0
+            flags |= _RISING_EDGE if new.count_edge == "rising" else 0
+            yield from self._set(
+                "set configuration",
+                f"%{new.address:02X}40{baud_code(new.baudrate):02X}{flags:02X}",
+                f"!(?:{new.address:02X}|<AA>)",
+                advice=_NEEDS_INIT,
+                repeatable=new.address == self.address,
+            )
+        at_once = attrs.evolve(old, address=new.address, count_edge=new.count_edge)
+        return ConfigResult(old=old, new=new, needs_power_cycle=in_init or new != at_once)
+
+    def read_stored(self, which: Stored) -> Plan[Bits]:
+        count = self.model.outputs
+        form = _WORD if count > 8 else f"{_BYTE}(?:00)?"
+        data = yield from self._query(f"read {which} value", f"~4{_STORED_LETTER[which]}", form, 4)
+        return low_bits(int(data if count > 8 else data[:2], 16), count)
+
+    def write_stored(self, which: Stored, value: int, current: int) -> Plan[None]:
+        if value != current:
+            yield from self.write_outputs(self.all_outputs, value)
+        yield from self._set(f"store {which} value", f"~5{_STORED_LETTER[which]}")
+
+    def feed(self) -> Exchange[None]:
+        return dcon_frames.broadcast("host OK", "~**", checksum=self.checksum)
+
+    def _read_flags(self) -> Plan[int]:
+        return int((yield from self._query("read watchdog status", "~0", _BYTE, 2)), 16)
+
+    def read_tripped(self) -> Plan[bool]:
+        return bool((yield from self._read_flags()) & _TRIPPED)
+
+    def read_enabled(self) -> Plan[bool]:
+        return (yield from self.read_watchdog()).enabled
+
+    def read_watchdog(self) -> Plan[WatchdogStatus]:
+        setting = yield from self._query("read watchdog setting", "~2", f"[01]?{_BYTE}", 3)
+        flags = yield from self._read_flags()
+        return WatchdogStatus(
+            enabled=setting[0] == "1" if len(setting) == 3 else bool(flags & _ENABLED),
+            timeout=int(setting[-2:], 16) / 10,
+            tripped=bool(flags & _TRIPPED),
+        )
+
+    def write_watchdog(self, old: WatchdogStatus, new: WatchdogStatus) -> Plan[None]:
+        if new != old:
+            tenths = max(1, round(new.timeout * 10))
+            yield from self._set("set watchdog", f"~3{new.enabled:d}{tenths:02X}")
+
+    def clear_watchdog(self) -> Plan[None]:
+        return self._set("clear watchdog", "~1")

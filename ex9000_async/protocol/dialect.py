@@ -1,0 +1,201 @@
+"""The one interface behind which both protocols stand."""
+
+import abc
+from typing import ClassVar, Literal
+
+import attrs
+
+from .. import _checks
+from ..errors import BadReplyError, UnsupportedError, WatchdogTrippedError
+from ..models import Model
+from ..values import (
+    Bits,
+    Config,
+    ConfigResult,
+    CountEdge,
+    IOState,
+    Latches,
+    ProtocolName,
+    WatchdogStatus,
+)
+from .exchange import Exchange, Plan
+
+Stored = Literal["safe", "power-on"]
+
+_FIRST_BAUD_CODE = 3
+
+
+def baud_code(baudrate: int) -> int:
+    return _checks.BAUDRATES.index(baudrate) + _FIRST_BAUD_CODE
+
+
+def baud_from(code: int) -> int:
+    if not 0 <= code - _FIRST_BAUD_CODE < len(_checks.BAUDRATES):
+        raise BadReplyError(
+            f"the module reports the unknown baud code {code:#04x}",
+            advice="Check that it is an EX9000 digital module",
+        )
+    return _checks.BAUDRATES[code - _FIRST_BAUD_CODE]
+
+
+def channels(mask: int) -> list[int]:
+    return [channel for channel in range(mask.bit_length()) if mask >> channel & 1]
+
+
+def low_bits(value: int, width: int) -> Bits:
+    """Drop the bits past a model's channels, which the manuals' own examples leave set."""
+    return Bits(value & ((1 << width) - 1), width)
+
+
+def tripped_error() -> WatchdogTrippedError:
+    return WatchdogTrippedError(
+        "the host watchdog has tripped, so the outputs hold their safe values",
+        advice="When it is safe to go on, clear the watchdog, arm it again and set the outputs",
+    )
+
+
+@attrs.frozen(kw_only=True)
+class Changes:
+    """The settings named in a call to `configure`."""
+
+    address: int | None = None
+    baudrate: int | None = None
+    protocol: ProtocolName | None = None
+    checksum: bool | None = None
+    count_edge: CountEdge | None = None
+
+    def __attrs_post_init__(self) -> None:
+        if self.address is not None:
+            _checks.address(self.address, "modbus" if self.protocol == "modbus" else "dcon")
+        if self.baudrate is not None:
+            _checks.baudrate(self.baudrate)
+        if self.protocol is not None:
+            _checks.one_of("protocol", self.protocol, _checks.PROTOCOLS)
+        if self.checksum is not None:
+            _checks.flag("checksum", self.checksum)
+        if self.count_edge is not None:
+            _checks.one_of("count_edge", self.count_edge, ("rising", "falling"))
+
+    def applied_to(self, old: Config) -> Config:
+        new = attrs.evolve(old, **attrs.asdict(self, filter=lambda _, value: value is not None))
+        if new.protocol == "modbus":
+            _checks.address(new.address, "modbus")
+        return new
+
+
+class Dialect(abc.ABC):
+    """Turns operations on one module into plans.
+
+    Arguments are already checked against the model. What the protocol cannot do raises
+    `UnsupportedError` from the call itself, before there is a plan.
+    """
+
+    protocol: ClassVar[ProtocolName]
+    #: Whether a tripped module may acknowledge a write that it ignores.
+    acks_ignored_writes: ClassVar[bool]
+    #: Whether `read_reset_status` works.
+    tells_resets: ClassVar[bool]
+
+    def __init__(self, address: int, model: Model, checksum: bool) -> None:
+        self.address = address
+        self.model = model
+        self.checksum = checksum
+
+    @property
+    def all_outputs(self) -> int:
+        return (1 << self.model.outputs) - 1
+
+    def at(self, address: int) -> "Dialect":
+        return type(self)(address, self.model, self.checksum)
+
+    @abc.abstractmethod
+    def ping(self) -> Plan[None]:
+        """A read that changes nothing, and whose reply or refusal names its sender."""
+
+    @abc.abstractmethod
+    def has_inputs(self, count: int) -> Plan[bool]:
+        """Whether the module has at least `count` inputs."""
+
+    @abc.abstractmethod
+    def has_outputs(self, count: int) -> Plan[bool]:
+        """Whether the module has at least `count` outputs."""
+
+    @abc.abstractmethod
+    def read_io(self) -> Plan[IOState]: ...
+    @abc.abstractmethod
+    def read_inputs(self) -> Plan[Bits]: ...
+    @abc.abstractmethod
+    def read_outputs(self) -> Plan[Bits]: ...
+
+    @abc.abstractmethod
+    def write_outputs(self, mask: int, value: int) -> Plan[None]:
+        """Set the channels in `mask`. If that takes several frames, those going off go first."""
+
+    @abc.abstractmethod
+    def read_counter(self, channel: int) -> Plan[int]: ...
+    @abc.abstractmethod
+    def read_counters(self) -> Plan[tuple[int, ...]]: ...
+    @abc.abstractmethod
+    def clear_counter(self, channel: int) -> Plan[None]: ...
+    @abc.abstractmethod
+    def clear_counters(self) -> Plan[None]: ...
+    @abc.abstractmethod
+    def read_latches(self, *, outputs: bool) -> Plan[Latches]: ...
+    @abc.abstractmethod
+    def clear_latches(self) -> Plan[None]: ...
+
+    @abc.abstractmethod
+    def read_name(self) -> Plan[str]: ...
+    @abc.abstractmethod
+    def read_firmware(self) -> Plan[str]: ...
+    @abc.abstractmethod
+    def read_config(self) -> Plan[Config]: ...
+    @abc.abstractmethod
+    def configure(self, changes: Changes) -> Plan[ConfigResult]: ...
+    @abc.abstractmethod
+    def read_stored(self, which: Stored) -> Plan[Bits]: ...
+
+    @abc.abstractmethod
+    def write_stored(self, which: Stored, value: int, current: int) -> Plan[None]:
+        """Store `value`, which leaves it on the outputs in place of `current`."""
+
+    @abc.abstractmethod
+    def feed(self) -> Exchange[None]: ...
+    @abc.abstractmethod
+    def read_tripped(self) -> Plan[bool]: ...
+    @abc.abstractmethod
+    def read_enabled(self) -> Plan[bool]: ...
+    @abc.abstractmethod
+    def read_watchdog(self) -> Plan[WatchdogStatus]: ...
+
+    @abc.abstractmethod
+    def write_watchdog(self, old: WatchdogStatus, new: WatchdogStatus) -> Plan[None]:
+        """Write `enabled` and `timeout`, but nothing that matches already."""
+
+    @abc.abstractmethod
+    def clear_watchdog(self) -> Plan[None]: ...
+
+    def set_name(self, name: str) -> Plan[None]:
+        raise self._lacks("set a name")
+
+    def read_reset_status(self) -> Plan[bool]:
+        raise self._lacks("tell the reset status")
+
+    def take_sample(self) -> Exchange[None]:
+        raise self._lacks("sample synchronously")
+
+    def read_sample(self) -> Plan[IOState | None]:
+        """The sample, or `None` if there is none or it has been read before."""
+        raise self._lacks("sample synchronously")
+
+    def read_trip_count(self) -> Plan[int]:
+        raise self._lacks("reach the trip counter")
+
+    def reset_trip_count(self) -> Plan[None]:
+        raise self._lacks("reach the trip counter")
+
+    def _lacks(self, ability: str) -> UnsupportedError:
+        own, other = ("Modbus", "DCON") if self.protocol == "modbus" else ("DCON", "Modbus")
+        return UnsupportedError(
+            f"{own} has no way to {ability}", advice=f"Switch the module to {other} for this"
+        )
