@@ -1,0 +1,47 @@
+"""What every kind of port looks like to the link."""
+
+from collections.abc import Awaitable, Callable
+from typing import Protocol
+
+import attrs
+
+
+class Listener(Protocol):
+    def bytes_heard(self, data: bytes) -> None: ...
+    def port_lost(self, cause: BaseException | None) -> None: ...
+
+
+class Channel(Protocol):
+    """An open port. It reports its own loss to its listener, and raises nothing."""
+
+    async def listen(self) -> None:
+        """Pass incoming bytes to the listener, if that takes a task."""
+
+    async def send(self, data: bytes) -> None: ...
+
+    async def aclose(self) -> None:
+        """Close, dropping whatever has not been sent."""
+
+
+@attrs.frozen
+class Port:
+    """A port that can be opened again and again. `open` raises `PortError`."""
+
+    name: str
+    open: Callable[[Listener], Awaitable[Channel]]
+    wire_time: bool = True
+
+
+def describe(cause: BaseException | None) -> str:
+    """The innermost cause as one line of plain text."""
+    if cause is None:
+        return "the other end closed it"
+    while (
+        inner := cause.exceptions[0] if isinstance(cause, BaseExceptionGroup) else cause.__cause__
+    ):
+        cause = inner
+    return printable(str(cause) or type(cause).__name__)
+
+
+def printable(text: str) -> str:
+    return text if text.isprintable() else ascii(text)

@@ -1,0 +1,99 @@
+"""Time for the bus's tasks: a clock, and an alarm that can be rung early.
+
+asyncio rounds a sleep up to a millisecond, a fifth of a whole read at 115200 baud. On Linux a
+timerfd wakes the loop on time. It is only ever a second way to wake beside the loop's own timer,
+and callers check the clock when they wake, so a virtual clock and other systems work unchanged.
+"""
+
+import asyncio
+import contextlib
+import ctypes
+import math
+import os
+import sys
+import time
+from collections.abc import Callable
+
+_CLOCK_MONOTONIC = 1
+# A virtual clock may not move at all for less than this.
+_SHORTEST_WAIT = 2e-6
+
+#: How far behind the clock may read: 16 ms on Windows before Python 3.13.
+COARSENESS = tick if (tick := time.get_clock_info("monotonic").resolution) > 1e-4 else 0.0
+
+
+def clock_of(loop: asyncio.AbstractEventLoop) -> Callable[[], float]:
+    # uvloop's clock counts whole milliseconds and stands still between callbacks.
+    return loop.time if isinstance(loop, asyncio.BaseEventLoop) else time.monotonic
+
+
+if sys.platform == "linux":
+    # os.timerfd_create needs Python 3.13.
+    _libc = ctypes.CDLL(None)
+
+    class _TimerFd:
+        def __init__(self, loop: asyncio.AbstractEventLoop, ring: Callable[[], None]) -> None:
+            self._loop, self._ring = loop, ring
+            self._spec = (ctypes.c_long * 4)()
+            self._fd: int = _libc.timerfd_create(_CLOCK_MONOTONIC, os.O_NONBLOCK | os.O_CLOEXEC)
+            if self._fd < 0:
+                raise OSError("timerfd_create failed")
+            loop.add_reader(self._fd, self._expired)
+
+        def start(self, delay: float) -> None:
+            self._spec[2], self._spec[3] = divmod(math.ceil(delay * 1e9), 1_000_000_000)
+            _libc.timerfd_settime(self._fd, 0, self._spec, None)
+
+        def _expired(self) -> None:
+            with contextlib.suppress(BlockingIOError):
+                os.read(self._fd, 8)
+            self._ring()
+
+        def close(self) -> None:
+            self._loop.remove_reader(self._fd)
+            os.close(self._fd)
+
+
+class Alarm:
+    """What one task sleeps on. It may wake early, so the task rechecks what it waits for."""
+
+    def __init__(self) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._now = clock_of(self._loop)
+        self._sleeper: asyncio.Future[None] | None = None
+        self._start_precise: Callable[[float], None] | None = None
+
+    def sharpen(self, stack: contextlib.AsyncExitStack) -> None:
+        """Make `precise` waits precise where the system allows, until `stack` closes."""
+        if sys.platform == "linux":
+            with contextlib.suppress(OSError, AttributeError, NotImplementedError):
+                timer = _TimerFd(self._loop, self.ring)
+                stack.callback(timer.close)
+                self._start_precise = timer.start
+
+    def ring(self) -> None:
+        if self._sleeper is not None and not self._sleeper.done():
+            self._sleeper.set_result(None)
+
+    async def wait(self, until: float = math.inf, *, precise: bool = False) -> None:
+        self._sleeper = self._loop.create_future()
+        if until == math.inf:
+            await self._sleeper
+            return
+        delay = max(until - self._now(), _SHORTEST_WAIT)
+        if precise and self._start_precise is not None:
+            self._start_precise(delay)
+        timer = self._loop.call_later(delay, self.ring)
+        try:
+            await self._sleeper
+        finally:
+            timer.cancel()
+
+
+async def let_input_in() -> None:
+    """Let bytes that the system already holds reach the link.
+
+    After a stall of the event loop, a time has passed without anyone having looked at the port.
+    """
+    for _ in range(6):
+        await asyncio.sleep(0)

@@ -1,0 +1,201 @@
+"""One line: when it is free, and one frame with its reply at a time.
+
+Invariants:
+- Only bytes heard after a frame began to be sent can be its reply.
+- Every wait has a bound that no incoming bytes can move.
+"""
+
+import asyncio
+import math
+from typing import Any, NamedTuple
+
+from ..errors import PortError
+from ..protocol.echo import EchoFilter
+from ..protocol.exchange import GLITCHES, Exchange
+from .channel import Channel, Port, describe
+from .clock import COARSENESS, Alarm, clock_of, let_input_in
+from .trace import Trace
+
+_BITS_PER_BYTE = 10
+_HEARD_LIMIT = 1024
+# USB adapters hand bytes over every 16 ms, so a shorter silence does not show that a frame ended.
+_USB_LULL = 0.025
+# A frame starts on the wire a little after it is written. Only a reply proves when it ended.
+_SEND_JITTER = 0.001
+# A glitch after a reply takes a character. DCON has no gap to absorb it, so one is left for the
+# first few transactions, and for a while after each glitch.
+_WARY_AT_FIRST, _WARY_AFTER_GLITCH = 4, 64
+
+
+class Outcome(NamedTuple):
+    reply: bytes | None
+    heard: bytes
+    garbled: bool
+    started: float
+    duration: float
+
+
+class Link:
+    def __init__(
+        self, port: Port, *, baudrate: int, gap: float, echo: bool | None, alarm: Alarm
+    ) -> None:
+        self.port = port
+        self.baudrate = baudrate
+        self.trace = Trace(port.name)
+        self.echo = EchoFilter(echo)
+        #: Why the port is down, or None while it is up.
+        self.failure: PortError | None = PortError("the port is not open")
+        self._alarm = alarm
+        self._now = clock_of(asyncio.get_running_loop())
+        self._channel: Channel
+        self._least_gap = gap
+        self._byte_time = _BITS_PER_BYTE / baudrate if port.wire_time else 0.0
+        self._lull = _USB_LULL + 2 * self._byte_time if port.wire_time else 0.0
+        self._jitter = _SEND_JITTER if port.wire_time else 0.0
+        # Longer than any reply of these modules: past this, it is noise and will not end.
+        self._patience = 0.1 + 80 * self._byte_time
+
+        self._exchange: Exchange[Any] | None = None
+        self._heard = b""
+        self._reply: bytes | None = None
+        self._heard_at = self._busy_until = -math.inf
+        self._gap_after = 0.0
+        self._wary = _WARY_AT_FIRST
+        self._echo_to_come = b""
+        self._noise_since = self._noise_at = -math.inf
+        self._noise_silence = 0.0
+
+    async def open(self) -> Channel:
+        self._channel = await self.port.open(self)
+        self.failure = None
+        self.echo.forget()
+        # Someone else's frame may just have ended.
+        self._busy_until = self._now()
+        return self._channel
+
+    def port_lost(self, cause: BaseException | None) -> None:
+        if self.failure is None:
+            self.failure = PortError(
+                f"the port was lost: {describe(cause)}",
+                advice="Check the adapter or the network; the bus reopens the port by itself",
+            )
+            self.failure.__cause__ = cause
+            self._alarm.ring()
+
+    def wire_time(self, size: int) -> float:
+        return size * self._byte_time
+
+    def gap_for(self, exchange: Exchange[Any]) -> float:
+        needed = exchange.gap(self.baudrate) + COARSENESS if self._byte_time else 0.0
+        return max(needed, self._least_gap)
+
+    def time_for(self, exchange: Exchange[Any], timeout: float) -> float:
+        """The longest that an exchange holds the line, from its first byte."""
+        time = self.wire_time(len(exchange.request) + exchange.reply_size) + self.gap_for(exchange)
+        if not exchange.reply_size:
+            return time + self._jitter + (exchange.pause if self._byte_time else 0.0)
+        return time + timeout + (self._lull if exchange.open_ended else 0.0)
+
+    def free_at(self, exchange: Exchange[Any] | None, limit: float) -> float:
+        """When `exchange`, or else anything, may start. Noise holds it no later than `limit`."""
+        gap = self._gap_after if exchange is None else max(self._gap_after, self.gap_for(exchange))
+        quiet = self._noise_at + max(gap, self._noise_silence)
+        return max(self._busy_until + gap, min(quiet, self._noise_since + self._patience, limit))
+
+    def is_noisy(self, now: float) -> bool:
+        return now < self._noise_at + self._noise_silence
+
+    async def broadcast(self, exchange: Exchange[Any], address: int | None) -> None:
+        """Send a frame that gets no reply."""
+        if self.echo.echoes is not False:
+            self._echo_to_come = (self._echo_to_come + exchange.request)[-_HEARD_LIMIT:]
+        await self._send(exchange, address)
+        self._busy_until += self._jitter + (exchange.pause if self._byte_time else 0.0)
+
+    async def transact(
+        self, exchange: Exchange[Any], address: int | None, wait: float, limit: float
+    ) -> Outcome:
+        """Send a frame and give its reply `wait` seconds, or until `limit` if it is arriving."""
+        self._exchange, self._heard, self._reply = exchange, b"", None
+        self._heard_at, self._echo_to_come = -math.inf, b""
+        try:
+            started = await self._send(exchange, address)
+            await self._await_reply(exchange, started + wait, limit)
+        finally:
+            self._exchange = None
+        heard, reply = self._heard, self._reply
+        if reply is None:
+            garbled = self.echo.is_garbled(exchange, heard)
+            if garbled:
+                self._note_noise(self._heard_at, self._lull)
+            return Outcome(None, heard, garbled, started, wait)
+        self._busy_until = self._heard_at
+        if len(heard) > len(reply):
+            before, _, after = heard.rpartition(reply)
+            if before and before[0] in GLITCHES:
+                self._wary = _WARY_AFTER_GLITCH
+            if after:
+                self._stray(after, self._heard_at)
+        return Outcome(reply, heard, False, started, max(0.0, self._heard_at - started))
+
+    async def _send(self, exchange: Exchange[Any], address: int | None) -> float:
+        await self._channel.send(exchange.request)
+        started = self._now()
+        self.trace.add(">", exchange.request, address, exchange.meaning)
+        self._busy_until = started + self.wire_time(len(exchange.request))
+        self._noise_since = self._busy_until
+        self._gap_after = self.gap_for(exchange)
+        if self._wary:
+            self._wary -= 1
+            self._gap_after = max(self._gap_after, self.wire_time(2))
+        return started
+
+    async def _await_reply(self, exchange: Exchange[Any], deadline: float, limit: float) -> None:
+        looked = False
+        while self._reply is None and self.failure is None:
+            now, lull_ends = self._now(), self._heard_at + self._lull
+            until = max(deadline, min(lull_ends, limit))
+            if exchange.open_ended and self._heard:
+                if now < lull_ends:
+                    until = min(until, lull_ends)
+                elif (reply := self.echo.find_reply(exchange, self._heard)) is not None:
+                    self._reply = reply
+                    return
+            if now < until:
+                await self._alarm.wait(until)
+            elif looked:
+                return
+            else:
+                looked = True
+                await let_input_in()
+
+    def bytes_heard(self, data: bytes) -> None:
+        now, exchange = self._now(), self._exchange
+        if exchange is None or self._reply is not None:
+            self._stray(data, now)
+            return
+        self._heard_at = now
+        if len(self._heard) < _HEARD_LIMIT:
+            self._heard += data[: _HEARD_LIMIT - len(self._heard)]
+            if not exchange.open_ended:
+                self._reply = self.echo.find_reply(exchange, self._heard)
+            if exchange.open_ended or self._reply is not None:
+                self._alarm.ring()
+
+    def _stray(self, data: bytes, now: float) -> None:
+        if self._echo_to_come.startswith(data):
+            self._echo_to_come = self._echo_to_come[len(data) :]
+            self._busy_until = max(self._busy_until, now)
+            return
+        self.trace.add("<", data, None, "stray bytes, dropped")
+        # Zeros in the middle of a late reply are data, not glitches.
+        if data.strip(GLITCHES) or self.is_noisy(now):
+            self._note_noise(now, self._lull)
+        else:
+            self._wary = _WARY_AFTER_GLITCH
+            self._note_noise(now, 0.0)
+
+    def _note_noise(self, at: float, silence: float) -> None:
+        if at > self._noise_at + max(self._lull, self._gap_after):
+            self._noise_since = at
+        self._noise_at, self._noise_silence = at, silence

@@ -1,0 +1,130 @@
+"""A local serial port, and the only use of pyserial-asyncio.
+
+Its transport watches the port. Left alone it would also configure, drain and close the port inside
+the event loop, so it is handed a stand-in that does none of that, and threads open and close.
+"""
+
+import asyncio
+import contextlib
+import errno
+import os
+from typing import Any
+
+import anyio
+import serial
+import serial_asyncio
+
+from ..errors import PortError
+from .channel import Channel, Listener, describe
+
+_POSIX = os.name == "posix"
+
+_MISSING = ("it does not exist", "Plug the adapter in, and find its name with `ex9000 ports`")
+_HELD = ("another program holds it", "Close that program, or share one bus within this one")
+_FORBIDDEN = (
+    "permission is denied",
+    "Join the group that owns it (often dialout), then log in again",
+)
+
+
+class _StandIn:
+    """What the transport sees of the port."""
+
+    def __init__(self, port: serial.Serial) -> None:
+        self._port = port
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._port, name)
+
+    def flush(self) -> None:
+        pass
+
+    def close(self) -> None:
+        pass
+
+    if _POSIX:
+        # pyserial's own methods call select(), which fails past descriptor 1023, and spin while
+        # the port's buffer is full.
+
+        def read(self, size: int) -> bytes:
+            try:
+                data = os.read(self._port.fileno(), size)
+            except BlockingIOError:
+                return b""
+            except OSError as error:
+                raise serial.SerialException from error
+            if not data:
+                raise serial.SerialException("the device was disconnected")
+            return data
+
+
+class _SerialChannel(asyncio.Protocol):
+    def __init__(self, port: serial.Serial, listener: Listener) -> None:
+        self._port = port
+        self._listener = listener
+        self._released = asyncio.Event()
+        loop = asyncio.get_running_loop()
+        self._transport = serial_asyncio.SerialTransport(loop, self, _StandIn(port))
+
+    def data_received(self, data: bytes) -> None:
+        self._listener.bytes_heard(data)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._released.set()
+        self._listener.port_lost(exc)
+
+    async def listen(self) -> None:
+        pass
+
+    async def send(self, data: bytes) -> None:
+        if not _POSIX:
+            self._transport.write(data)
+            return
+        # The transport would send on a later turn of the loop, after the frame had been timed.
+        try:
+            if os.write(self._port.fileno(), data) < len(data):
+                raise BlockingIOError("the port has stopped taking bytes")
+        except OSError as error:
+            self._listener.port_lost(error)
+
+    async def aclose(self) -> None:
+        try:
+            if not self._transport.is_closing():
+                self._transport.abort()
+            await self._released.wait()
+        finally:
+            await asyncio.to_thread(_close, self._port)
+
+
+def _close(port: serial.Serial) -> None:
+    # A vanished device fails these in as many ways as there are systems.
+    with contextlib.suppress(Exception):
+        if port.out_waiting:
+            port.reset_output_buffer()
+    with contextlib.suppress(Exception):
+        port.close()
+
+
+def _explain(error: Exception) -> tuple[str, str]:
+    code = getattr(error, "errno", None)
+    # On Windows pyserial keeps only the text of the system's error.
+    if code in (errno.ENOENT, errno.ENODEV, errno.ENXIO) or "FileNotFoundError" in str(error):
+        return _MISSING
+    if code in (errno.EAGAIN, errno.EBUSY) or "PermissionError" in str(error):
+        return _HELD
+    if code in (errno.EACCES, errno.EPERM):
+        return _FORBIDDEN
+    return describe(error), "Check that it is a serial port; `ex9000 ports` lists them"
+
+
+async def open_serial(path: str, baudrate: int, listener: Listener) -> Channel:
+    try:
+        # An abandoned thread would leave the port open and locked.
+        with anyio.CancelScope(shield=True):
+            port = await asyncio.to_thread(
+                serial.Serial, path, baudrate, timeout=0, write_timeout=0, exclusive=True
+            )
+    except Exception as error:
+        cause, cure = _explain(error)
+        raise PortError(f"cannot open the port: {cause}", advice=cure) from error
+    return _SerialChannel(port, listener)

@@ -1,0 +1,71 @@
+"""A port that is an anyio byte stream: TCP, the simulator, or the user's own."""
+
+import asyncio
+import contextlib
+import socket
+from collections.abc import Awaitable, Callable
+
+import anyio
+from anyio.abc import ByteStream, SocketAttribute
+
+from ..errors import PortError
+from .channel import Channel, Listener, describe
+
+_OPEN_LIMIT = 5.0
+_SEND_LIMIT = 1.0
+_CLOSE_LIMIT = 1.0
+
+# Without these, a pulled cable goes unnoticed for hours, and the system delivers a write minutes
+# after it was reported as failed. Each is set where the system has it.
+_TCP_OPTIONS = {"TCP_KEEPIDLE": 2, "TCP_KEEPINTVL": 1, "TCP_KEEPCNT": 3, "TCP_USER_TIMEOUT": 3000}
+
+
+class _StreamChannel:
+    def __init__(self, stream: ByteStream, listener: Listener) -> None:
+        self._stream = stream
+        self._listener = listener
+
+    async def listen(self) -> None:
+        try:
+            while data := await self._stream.receive():
+                self._listener.bytes_heard(data)
+                # A stream that always has bytes ready must not hold the loop.
+                await asyncio.sleep(0)
+        except anyio.EndOfStream:
+            pass
+        except Exception as error:
+            self._listener.port_lost(error)
+        self._listener.port_lost(None)
+
+    async def send(self, data: bytes) -> None:
+        try:
+            async with asyncio.timeout(_SEND_LIMIT):
+                await self._stream.send(data)
+        except Exception as error:
+            self._listener.port_lost(error)
+
+    async def aclose(self) -> None:
+        with anyio.move_on_after(_CLOSE_LIMIT), contextlib.suppress(Exception):
+            await self._stream.aclose()
+
+
+async def open_stream(
+    connect: Callable[[], Awaitable[ByteStream]], advice: str, listener: Listener
+) -> Channel:
+    try:
+        with anyio.move_on_after(_OPEN_LIMIT):
+            return _StreamChannel(await connect(), listener)
+    except Exception as error:
+        raise PortError(f"cannot open the port: {describe(error)}", advice=advice) from error
+    raise PortError(f"cannot open the port: no answer in {_OPEN_LIMIT:g} s", advice=advice)
+
+
+async def connect_tcp(host: str, port: int) -> ByteStream:
+    stream = await anyio.connect_tcp(host, port)
+    raw = stream.extra(SocketAttribute.raw_socket)
+    with contextlib.suppress(OSError):
+        raw.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        for name, value in _TCP_OPTIONS.items():
+            if hasattr(socket, name):
+                raw.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+    return stream
