@@ -1,0 +1,207 @@
+"""Feeds host watchdogs by deadline.
+
+Invariant: nothing starts on the line unless, after its worst case, there is still time to send
+every feed twice before its deadline. Twice, because no feed is acknowledged, and one sent while a
+late reply may cross it is repeated. A set-up is admitted only if this leaves half of the line free.
+"""
+
+import asyncio
+import math
+from collections.abc import Callable
+
+import attrs
+
+from ..link.clock import Alarm, clock_of
+from ..link.link import Link
+from ..protocol.exchange import Exchange
+from ..values import EventKind
+from .reports import Reports
+from .station import Station
+
+LONGEST_WATCHDOG = 25.5
+# Just under half of the watchdog time, so that one lost feed does no harm.
+_PERIOD = 0.45
+_ROUNDS_ADMITTED = 3
+# The request and reply of the longest standard exchange, which reads 16 counters.
+_LONGEST_EXCHANGE_BYTES = 45
+
+
+def _usable(seconds: float) -> float:
+    """The watchdog time less a margin for the module's 0.1 s tick and the host's timers."""
+    return seconds - max(0.1 * seconds, min(0.1, 0.2 * seconds))
+
+
+@attrs.define(eq=False)
+class Feed:
+    """One keepalive frame, and the watchdog time of each module that it feeds."""
+
+    exchange: Exchange[None]
+    cost: float
+    modules: dict[Station, float] = attrs.Factory(dict)
+    due: float = -math.inf
+    deadline: float = math.inf
+    repeating: bool = False
+
+    @property
+    def address(self) -> int | None:
+        return None if self.exchange.anonymous else next(iter(self.modules)).address
+
+
+class Keepalive:
+    def __init__(
+        self,
+        link: Link,
+        reports: Reports,
+        *,
+        heartbeat: float | None,
+        wake_owner: Callable[[], None],
+        suspect: Callable[[Station], None],
+    ) -> None:
+        self._link, self._reports = link, reports
+        self._wake_owner, self._suspect = wake_owner, suspect
+        self._now = clock_of(asyncio.get_running_loop())
+        self._alarm = Alarm()
+        self._heartbeat = heartbeat or math.inf
+        self._alive_until = self._now() + self._heartbeat
+        self._lapsed = False
+        self._feeds: dict[bytes, Feed] = {}
+        self._feed_of: dict[Station, Feed] = {}
+        self._round = 0.0
+        self._latest_start = self._next_due = math.inf
+        #: The longest that a transaction may hold the line, and the longest timeout admitted.
+        self.room = self.longest_timeout = math.inf
+
+    def __len__(self) -> int:
+        return len(self._feeds)
+
+    def beat(self) -> None:
+        now = self._now()
+        if now >= self._alive_until:
+            self._alarm.ring()
+        self._alive_until, self._lapsed = now + self._heartbeat, False
+
+    def seconds_for(self, station: Station) -> float | None:
+        feed = self._feed_of.get(station)
+        return None if feed is None else feed.modules[station]
+
+    def check_watchdog(
+        self, station: Station, exchange: Exchange[None], seconds: float, timeout: float
+    ) -> None:
+        """Refuse to arm one more module if the line could not feed them all."""
+        new = exchange.request not in self._feeds
+        frames = len(self._feeds) + new
+        one_round = self._round + (self._link.time_for(exchange, 0) if new else 0)
+        transaction = self._overhead(exchange) + timeout
+        needed = _ROUNDS_ADMITTED * one_round + transaction
+        others = (f.modules[other] for other, f in self._feed_of.items() if other is not station)
+        shortest = min(seconds, min(others, default=seconds))
+        if _usable(shortest) >= needed:
+            return
+        enough = next((n / 10 for n in range(1, 256) if _usable(n / 10) >= needed), None)
+        if enough is None:
+            cure = (
+                f"Not even {LONGEST_WATCHDOG} s would do: lower the timeout or raise the baud rate"
+            )
+        else:
+            cure = f"Arm every module with {enough:g} s or more, or lower the timeout"
+        raise ValueError(
+            f"this line cannot feed a watchdog of {shortest:g} s: at {self._link.baudrate} baud, "
+            f"a round of {frames} keepalive frame(s) takes {one_round:.3f} s, and with a timeout "
+            f"of {timeout:g} s one request can take {transaction:.3f} s. {cure}"
+        )
+
+    def check_timeout(self, timeout: float) -> None:
+        if timeout > self.longest_timeout + 1e-9:
+            shortest = min(min(feed.modules.values()) for feed in self._feeds.values())
+            raise ValueError(
+                f"a timeout of {timeout:g} s could starve a watchdog armed at {shortest:g} s, as a "
+                f"round of feeds takes {self._round:.3f} s at {self._link.baudrate} baud. Use a "
+                f"timeout of {math.floor(self.longest_timeout * 1000) / 1000:g} s or less"
+            )
+
+    def _overhead(self, exchange: Exchange[None]) -> float:
+        gap = max(self._link.gap_for(feed) for feed in [exchange, *self._exchanges()])
+        return self._link.wire_time(_LONGEST_EXCHANGE_BYTES) + 2 * gap
+
+    def _exchanges(self) -> list[Exchange[None]]:
+        return [feed.exchange for feed in self._feeds.values()]
+
+    def set(self, station: Station, exchange: Exchange[None], seconds: float | None) -> None:
+        """Feed a module for a watchdog of `seconds` from now on, or stop if that is None."""
+        feed = self._feeds.setdefault(
+            exchange.request, Feed(exchange, self._link.time_for(exchange, 0))
+        )
+        if seconds is None:
+            feed.modules.pop(station, None)
+            self._feed_of.pop(station, None)
+            if not feed.modules:
+                del self._feeds[exchange.request]
+        else:
+            if seconds < feed.modules.get(station, math.inf):
+                feed.due = -math.inf
+                feed.deadline = min(feed.deadline, self._now() + _usable(seconds))
+            feed.modules[station] = seconds
+            self._feed_of[station] = feed
+        self._round = sum(each.cost for each in self._feeds.values())
+        self.room = self.longest_timeout = math.inf
+        if self._feeds:
+            usable = _usable(min(min(each.modules.values()) for each in self._feeds.values()))
+            overhead = self._overhead(self._exchanges()[0])
+            self.room = usable - 2 * self._round
+            self.longest_timeout = usable - _ROUNDS_ADMITTED * self._round - overhead
+        self._replan()
+
+    def _replan(self) -> None:
+        self._latest_start = self._next_due = math.inf
+        work = 0.0
+        for feed in sorted(self._feeds.values(), key=lambda feed: feed.deadline):
+            work += 2 * feed.cost
+            self._latest_start = min(self._latest_start, feed.deadline - work)
+            self._next_due = min(self._next_due, feed.due)
+        self._alarm.ring()
+
+    def latest_start(self, now: float) -> float:
+        """When feeding must begin at the latest."""
+        return self._latest_start if now < self._alive_until else math.inf
+
+    def next_feed(self, now: float, busy_until: float, *, only_if_forced: bool) -> Feed | None:
+        """The feed to send before something that would hold the line until `busy_until`."""
+        if busy_until >= self.latest_start(now):
+            return min(self._feeds.values(), key=lambda feed: feed.deadline)
+        if self._next_due <= now < self._alive_until and not only_if_forced:
+            return min(self._feeds.values(), key=lambda feed: feed.due)
+        return None
+
+    def fed(self, feed: Feed, now: float, *, doubtful: bool) -> None:
+        self._reports.counts["feeds"] += 1
+        if now > feed.deadline and not feed.repeating:
+            self._reports.counts["late_feeds"] += 1
+            for station in feed.modules:
+                message = f"its watchdog was fed {now - feed.deadline:.3f} s past the deadline"
+                self._reports.emit(EventKind.FEED_LATE, message, station)
+                self._suspect(station)
+        feed.repeating = doubtful and not feed.repeating
+        if feed.repeating:
+            feed.due = -math.inf
+        else:
+            seconds = min(feed.modules.values())
+            feed.deadline = now + _usable(seconds)
+            feed.due = now + max(_PERIOD * seconds, 2 * self._round)
+        self._replan()
+
+    async def run(self) -> None:
+        """The keepalive task: wakes an idle owner for each feed, and watches the heartbeat."""
+        while True:
+            now, until = self._now(), math.inf
+            if self._feeds and now >= self._alive_until:
+                if not self._lapsed:
+                    self._lapsed = True
+                    message = f"no heartbeat for {self._heartbeat:g} s, so feeding has stopped"
+                    self._reports.emit(EventKind.HEARTBEAT_LOST, message)
+            elif self._feeds:
+                until = min(self._next_due, self._latest_start)
+                if until <= now:
+                    self._wake_owner()
+                    until = math.inf
+                until = min(until, self._alive_until)
+            await self._alarm.wait(until)

@@ -1,0 +1,56 @@
+"""Keeps one module's outputs as if its writes had run in the order issued.
+
+A write of outputs may overtake older ones. When it is sent it claims its channels, and the older
+writes give those up: they count as having run just before it, and so share its outcome. Nothing
+overtakes a barrier and a barrier overtakes nothing. Whoever is held up lends its turn on the line
+to the job that it waits for.
+"""
+
+from collections import OrderedDict
+from typing import Any
+
+from ..protocol.dialect import channels
+from .job import Job
+
+
+class WriteOrder:
+    def __init__(self) -> None:
+        # A plain dict gets slow at finding its first key once many have been deleted.
+        self._writes: OrderedDict[Job[Any], None] = OrderedDict()
+        self._barriers: OrderedDict[Job[Any], None] = OrderedDict()
+        self._claims: dict[int, Job[Any]] = {}
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._writes)
+
+    def add(self, job: Job[Any]) -> None:
+        if job.outputs or job.barrier:
+            self._writes[job] = None
+        if job.barrier:
+            self._barriers[job] = None
+
+    def remove(self, job: Job[Any]) -> None:
+        self._writes.pop(job, None)
+        self._barriers.pop(job, None)
+
+    def claim(self, job: Job[Any]) -> None:
+        self._claims.update(dict.fromkeys(channels(job.outputs), job))
+
+    def overtakers(self, job: Job[Any]) -> dict[int, Job[Any]]:
+        """The newer writes that have been sent to this one's channels, by channel."""
+        return {
+            channel: newer
+            for channel, newer in self._claims.items()
+            if newer.number > job.number and job.outputs >> channel & 1
+        }
+
+    def first_of(self, job: Job[Any]) -> Job[Any]:
+        """The job that takes this one's turn: itself, unless it must wait for another."""
+        if job not in self._writes:
+            return job
+        if self._barriers and next(iter(self._barriers)).number <= job.number:
+            job = next(iter(self._writes))
+        while running := [newer for newer in self.overtakers(job).values() if not newer.done]:
+            job = running[0]
+        return job

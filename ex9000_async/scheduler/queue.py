@@ -1,0 +1,70 @@
+"""The priority queue, with aging.
+
+A job keeps its place from its first frame to its last. One that has waited `_AGE` gets a share of
+the turns above it, but never the whole line: a backlog of old reads must not hold up a new write.
+"""
+
+import heapq
+import itertools
+from typing import Any
+
+from ..values import Priority
+from .job import Job
+
+_AGE = 1.0
+_TURNS_BETWEEN_AGED = 4
+# Only an unbroken stream of urgent requests ever yields a turn.
+_URGENT_TURNS_IN_A_ROW = 16
+
+
+class JobQueue:
+    def __init__(self) -> None:
+        # Highest priority first. An entry is [number, tie-breaker, job or None once removed].
+        self._heaps: dict[Priority, list[list[Any]]] = {p: [] for p in reversed(Priority)}
+        self._tickets = itertools.count()
+        self._size = self._removed = 0
+        self._aged: Job[Any] | None = None
+        self._turns_since_aged = self._urgent_turns = 0
+
+    def add(self, job: Job[Any]) -> None:
+        job.entry = [job.number, next(self._tickets), job]
+        heapq.heappush(self._heaps[job.priority], job.entry)
+        self._size += 1
+
+    def remove(self, job: Job[Any]) -> None:
+        if job.entry is None:
+            return
+        job.entry[2] = None
+        job.entry = None
+        self._size -= 1
+        self._removed += 1
+        if self._removed > self._size + 64:
+            for heap in self._heaps.values():
+                heap[:] = [entry for entry in heap if entry[2] is not None]
+                heapq.heapify(heap)
+            self._removed = 0
+
+    def head(self, now: float) -> Job[Any] | None:
+        heads: list[Job[Any]] = []
+        for heap in self._heaps.values():
+            while heap and heap[0][2] is None:
+                heapq.heappop(heap)
+                self._removed -= 1
+            if heap:
+                heads.append(heap[0][2])
+        self._aged = None
+        if len(heads) > 1 and self._may_yield(heads[0]):
+            oldest = min(heads[1:], key=lambda job: job.number)
+            if now - oldest.queued_at >= _AGE:
+                self._aged = oldest
+                return oldest
+        return heads[0] if heads else None
+
+    def _may_yield(self, top: Job[Any]) -> bool:
+        if top.priority is Priority.URGENT:
+            return self._urgent_turns >= _URGENT_TURNS_IN_A_ROW
+        return self._turns_since_aged >= _TURNS_BETWEEN_AGED
+
+    def turn_taken(self, head: Job[Any]) -> None:
+        self._turns_since_aged = 0 if head is self._aged else self._turns_since_aged + 1
+        self._urgent_turns = self._urgent_turns + 1 if head.priority is Priority.URGENT else 0

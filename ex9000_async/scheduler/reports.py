@@ -1,0 +1,124 @@
+"""What the bus tells its users unasked: events, log records and statistics."""
+
+import asyncio
+import logging
+import time
+import weakref
+from collections import Counter, deque
+
+from ..values import Event, EventKind, Stats
+from .station import Station
+
+logger = logging.getLogger("ex9000_async")
+
+_EVENT_LIMIT = 1000
+_LEVELS = {
+    EventKind.PORT_RESTORED: logging.INFO,
+    EventKind.ONLINE: logging.INFO,
+    EventKind.TRIPPED: logging.ERROR,
+    EventKind.OUTPUT_STUCK: logging.ERROR,
+}
+
+
+class EventReader:
+    """Holds one reader's unread events. When it is full the oldest go, and are counted."""
+
+    def __init__(self) -> None:
+        self._events: deque[Event] = deque()
+        self._missed = 0
+        self._ended = False
+        self._ready = asyncio.Event()
+
+    def put(self, event: Event) -> None:
+        if len(self._events) == _EVENT_LIMIT:
+            self._events.popleft()
+            self._missed += 1
+        self._events.append(event)
+        self._ready.set()
+
+    def end(self) -> None:
+        self._ended = True
+        self._ready.set()
+
+    def __aiter__(self) -> "EventReader":
+        return self
+
+    async def __anext__(self) -> Event:
+        while not self._events:
+            if self._ended:
+                raise StopAsyncIteration
+            self._ready.clear()
+            await self._ready.wait()
+        if self._missed:
+            missed, self._missed = self._missed, 0
+            message = f"{missed} events were dropped, because they were not read in time"
+            return Event(kind=EventKind.MISSED, time=time.time(), message=message, missed=missed)
+        return self._events.popleft()
+
+    async def aclose(self) -> None:
+        self._events.clear()
+        self.end()
+
+
+class Times:
+    def __init__(self) -> None:
+        self._count = 0
+        self.mean = self.max = 0.0
+
+    def add(self, seconds: float) -> None:
+        self._count += 1
+        self.mean += (seconds - self.mean) / self._count
+        self.max = max(self.max, seconds)
+
+
+class Reports:
+    def __init__(self, port: str) -> None:
+        self._port = port
+        self._readers: weakref.WeakSet[EventReader] = weakref.WeakSet()
+        self._ended = False
+        #: Keyed by the fields of `Stats`.
+        self.counts: Counter[str] = Counter()
+        self.queue_waits = Times()
+        self.reply_times = Times()
+
+    def events(self) -> EventReader:
+        reader = EventReader()
+        self._readers.add(reader)
+        if self._ended:
+            reader.end()
+        return reader
+
+    def emit(self, kind: EventKind, message: str, station: Station | None = None) -> None:
+        address, protocol = (station.address, station.protocol) if station else (None, None)
+        if address is not None:
+            message = f"module {address} (0x{address:02X}): {message}"
+        logger.log(_LEVELS.get(kind, logging.WARNING), "%s: %s", self._port, message)
+        event = Event(
+            kind=kind, time=time.time(), message=message, address=address, protocol=protocol
+        )
+        for reader in self._readers:
+            reader.put(event)
+
+    def end(self) -> None:
+        self._ended = True
+        for reader in self._readers:
+            reader.end()
+
+    def stats(self) -> Stats:
+        counts = self.counts
+        return Stats(
+            requests=counts["requests"],
+            shared=counts["shared"],
+            waiting=counts["waiting"],
+            transactions=counts["transactions"],
+            retries=counts["retries"],
+            timeouts=counts["timeouts"],
+            bad_replies=counts["bad_replies"],
+            feeds=counts["feeds"],
+            late_feeds=counts["late_feeds"],
+            port_losses=counts["port_losses"],
+            queue_wait_mean=self.queue_waits.mean,
+            queue_wait_max=self.queue_waits.max,
+            reply_time_mean=self.reply_times.mean,
+            reply_time_max=self.reply_times.max,
+        )
