@@ -1,1 +1,66 @@
-"""Asyncio driver for ExpertDAQ EX9000 digital I/O modules."""
+"""Asyncio driver for ExpertDAQ EX9000 digital I/O modules, in DCON and Modbus RTU.
+
+Only the names here, in `ex9000_async.sim`, and the pytest plugin's fixtures are public.
+"""
+
+from .bus import Bus, open_bus
+from .devices.device import Device
+from .errors import (
+    BadReplyError,
+    BusClosedError,
+    DeviceOfflineError,
+    Ex9000Error,
+    NoReplyError,
+    PortError,
+    QueueFullError,
+    RejectedError,
+    UnsupportedError,
+    WatchdogTrippedError,
+)
+from .models import MODELS, Model
+from .values import (
+    Bits,
+    Config,
+    ConfigResult,
+    Event,
+    EventKind,
+    FoundModule,
+    InputChange,
+    IOState,
+    Latches,
+    Priority,
+    PulseTotals,
+    Stats,
+    WatchdogStatus,
+)
+
+__all__ = [
+    "MODELS",
+    "BadReplyError",
+    "Bits",
+    "Bus",
+    "BusClosedError",
+    "Config",
+    "ConfigResult",
+    "Device",
+    "DeviceOfflineError",
+    "Event",
+    "EventKind",
+    "Ex9000Error",
+    "FoundModule",
+    "IOState",
+    "InputChange",
+    "Latches",
+    "Model",
+    "NoReplyError",
+    "PortError",
+    "Priority",
+    "PulseTotals",
+    "QueueFullError",
+    "RejectedError",
+    "Stats",
+    "UnsupportedError",
+    "WatchdogStatus",
+    "WatchdogTrippedError",
+    "open_bus",
+]

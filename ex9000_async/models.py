@@ -7,7 +7,7 @@ import attrs
 from . import _checks
 
 
-@attrs.frozen
+@attrs.frozen(cache_hash=True)
 class Model:
     """What the driver must know of a kind of module.
 

@@ -1,0 +1,236 @@
+"""`open_bus` and `Bus`: puts the parts together."""
+
+import contextlib
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterable
+from typing import Any
+
+from . import _checks
+from .devices import discovery
+from .devices.device import Device
+from .devices.modules import Modules, make_dialect
+from .devices.sampling import Sampler
+from .devices.target import Target
+from .errors import UnsupportedError, WatchdogTrippedError
+from .link import ports
+from .models import Model
+from .protocol import dcon_frames, rtu
+from .protocol.dialect import Dialect
+from .protocol.exchange import Exchange, Plan, ask
+from .scheduler.job import Job, Options
+from .scheduler.scheduler import Scheduler
+from .values import Event, FoundModule, IOState, ProtocolName, Stats
+
+_FORMS: tuple[tuple[ProtocolName, bool], ...] = (("modbus", False), ("dcon", False), ("dcon", True))
+
+
+class Bus:
+    """An open RS-485 line, from `open_bus`. Use it from the event loop that opened it."""
+
+    def __init__(self, modules: Modules, protocol: ProtocolName, checksum: bool) -> None:
+        self._modules = modules
+        self._scheduler = modules.scheduler
+        self._protocol: ProtocolName = protocol
+        self._checksum = checksum
+        self._sampler = Sampler()
+
+    def __repr__(self) -> str:
+        link = self._scheduler.link
+        return f"<Bus on {link.port.name} at {link.baudrate} baud>"
+
+    def _dialect(
+        self, address: int, model: Model, protocol: ProtocolName | None, checksum: bool | None
+    ) -> Dialect:
+        protocol = self._protocol if protocol is None else protocol
+        if checksum is None:
+            checksum = self._checksum and protocol == "dcon"
+        elif _checks.flag("checksum", checksum) and protocol == "modbus":
+            raise ValueError("the checksum belongs to DCON; Modbus always has its CRC")
+        try:
+            return make_dialect(address, model, protocol, bool(checksum))
+        except UnsupportedError as error:
+            error.port = self._scheduler.link.port.name
+            raise
+
+    def device(
+        self,
+        address: int,
+        model: Model | str,
+        *,
+        protocol: ProtocolName | None = None,
+        checksum: bool | None = None,
+    ) -> Device:
+        """Make a proxy, with no I/O. `protocol` and `checksum` default to the bus's."""
+        model = model if isinstance(model, Model) else Model.named(model)
+        dialect = self._dialect(address, model, protocol, checksum)
+        return Device(Target(self._modules, dialect), self._scheduler.options)
+
+    async def identify(
+        self, address: int, *, protocol: ProtocolName | None = None, checksum: bool | None = None
+    ) -> Device:
+        """Make a proxy whose model is told by the module's name, or else its channel counts."""
+        scheduler = self._scheduler
+        dialect = self._dialect(address, discovery.UNKNOWN, protocol, checksum)
+        plan = discovery.tell_model(dialect)
+        name, models = await discovery.search(
+            scheduler, dialect, "identify", plan, scheduler.options
+        )
+        if len(models) != 1:
+            called = "it tells no name" if name is None else f"it calls itself {name!r}"
+            choice = " or ".join(map(str, models)) or "none of the built-in models"
+            raise UnsupportedError(
+                f"cannot tell the model: {called}, and could be {choice}",
+                advice="Name the model printed on its case",
+                port=scheduler.link.port.name,
+                address=address,
+                operation="identify",
+            )
+        return self.device(address, models[0], protocol=protocol, checksum=checksum)
+
+    def scan(
+        self,
+        addresses: Iterable[int] | None = None,
+        *,
+        protocol: ProtocolName | None = None,
+        checksum: bool | None = None,
+        timeout: float = 0.04,
+        progress: Callable[[int, int], object] | None = None,
+    ) -> AsyncGenerator[FoundModule, None]:
+        """Yield the modules that answer at the bus's baud rate, changing nothing in them.
+
+        Every address, protocol and checksum setting is tried unless named. `timeout` is the wait
+        at each empty address. `progress` is called with the tries done and their total.
+        """
+        chosen = range(256) if addresses is None else addresses
+        numbers = sorted({_checks.integer("an address", address, 0, 255) for address in chosen})
+        if protocol is not None:
+            _checks.one_of("protocol", protocol, _checks.PROTOCOLS)
+        if checksum is not None:
+            _checks.flag("checksum", checksum)
+        forms = [f for f in _FORMS if protocol in (None, f[0]) and checksum in (None, f[1])]
+        if not forms:
+            raise ValueError("the checksum belongs to DCON; Modbus always has its CRC")
+        forms.sort(key=lambda form: form[0] != self._protocol)
+        self._scheduler.keepalive.check_timeout(_checks.positive("timeout", timeout))
+        return discovery.scan(self._scheduler, numbers, forms, timeout, progress)
+
+    async def sample(self, devices: Iterable[Device]) -> list[IOState]:
+        """Freeze the I/O of DCON modules at one instant, and read it in the order given."""
+        modules = []
+        for device in devices:
+            if not isinstance(device, Device):
+                raise TypeError(f"only devices can be sampled, not {device!r}")
+            if device._target.scheduler is not self._scheduler:
+                raise ValueError(f"{device!r} belongs to another bus")
+            modules.append((device._target, device._options))
+        return await self._sampler.sample(modules)
+
+    async def send_dcon(self, text: str, *, checksum: bool | None = None) -> str | None:
+        """Send one DCON command, once. Give and get it without checksum and carriage return.
+
+        A broadcast returns `None`, and a refusal raises.
+        """
+        checksum = self._checksum if checksum is None else _checks.flag("checksum", checksum)
+        address, exchange = dcon_frames.raw(text, checksum)
+        reply: str | None = await self._send_raw("send_dcon", "dcon", address, checksum, exchange)
+        return reply
+
+    async def send_modbus(self, address: int, pdu: bytes) -> bytes | None:
+        """Send one Modbus PDU, from the function code on, and return the reply's PDU.
+
+        Host OK returns `None`, and an exception reply raises. Only reads are retried.
+        """
+        address = _checks.address(address, "modbus")
+        exchange = rtu.raw(address, pdu)
+        reply: bytes | None = await self._send_raw(
+            "send_modbus", "modbus", address, False, exchange
+        )
+        return reply
+
+    async def _send_raw(
+        self,
+        operation: str,
+        protocol: ProtocolName,
+        address: int | None,
+        checksum: bool,
+        exchange: Exchange[Any],
+    ) -> Any:
+        station = self._scheduler.station(protocol, address, checksum)
+
+        def plan() -> Plan[Any]:
+            state = self._modules.known(station)
+            try:
+                return (yield from ask(exchange))
+            except WatchdogTrippedError:
+                if state:
+                    state.note_tripped(True)
+                raise
+            finally:
+                if state and exchange.changes:
+                    state.forget()
+
+        options, changes = self._scheduler.options, exchange.changes
+        job = Job(
+            station, operation, plan(), options, writes=changes, barrier=changes, searching=True
+        )
+        return await self._scheduler.run(job)
+
+    def heartbeat(self) -> None:
+        """Show that the application is alive, so that watchdogs go on being fed."""
+        self._scheduler.keepalive.beat()
+
+    def events(self) -> AsyncIterator[Event]:
+        """Iterate over the events from this call until the bus closes."""
+        return self._scheduler.reports.events()
+
+    @property
+    def stats(self) -> Stats:
+        return self._scheduler.reports.stats()
+
+    def recent_frames(self) -> list[str]:
+        """The last 100 frames, timed and decoded, as lines for people to read."""
+        return self._scheduler.link.trace.lines()
+
+
+@contextlib.asynccontextmanager
+async def open_bus(
+    port: ports.PortSpec,
+    *,
+    baudrate: int = 9600,
+    protocol: ProtocolName = "modbus",
+    checksum: bool = False,
+    timeout: float = 0.2,
+    retries: int = 2,
+    gap: float | None = None,
+    echo: bool | None = None,
+    heartbeat: float | None = None,
+) -> AsyncIterator[Bus]:
+    """Open a line. Closing it stops feeding and leaves watchdogs armed. Times are seconds.
+
+    Args:
+        port: A device path or COM name, `socket://host:port`, a `sim.Line`, or an async callable
+            that returns an anyio `ByteStream`.
+        protocol: The default for the line's modules.
+        checksum: The default for its DCON modules.
+        timeout: How long a module may take to answer, on top of the frames' wire time.
+        retries: How often a frame that is safe to repeat is sent again.
+        gap: A longer silence between frames, for slow converters.
+        echo: Whether the adapter hears itself. `None` finds out.
+        heartbeat: Stop feeding watchdogs when `Bus.heartbeat` has not been called for this long.
+    """
+    baudrate = _checks.baudrate(baudrate)
+    _checks.one_of("protocol", protocol, _checks.PROTOCOLS)
+    checksum = _checks.flag("checksum", checksum)
+    scheduler = Scheduler(
+        ports.resolve(port, baudrate),
+        Options(timeout=timeout, retries=retries),
+        baudrate=baudrate,
+        gap=0.0 if gap is None else _checks.positive("gap", gap, or_zero=True),
+        echo=None if echo is None else _checks.flag("echo", echo),
+        heartbeat=None if heartbeat is None else _checks.positive("heartbeat", heartbeat),
+    )
+    modules = Modules(scheduler)
+    try:
+        await scheduler.start(modules.supervise)
+        yield Bus(modules, protocol, checksum)
+    finally:
+        await scheduler.aclose()

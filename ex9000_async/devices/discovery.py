@@ -1,0 +1,137 @@
+"""Finds modules and tells their models, by reads that change nothing."""
+
+import contextlib
+import itertools
+import re
+from collections.abc import AsyncGenerator, Callable, Iterator, Sequence
+from typing import TypeVar
+
+import attrs
+
+from ..errors import BadReplyError, NoReplyError, RejectedError, UnsupportedError
+from ..models import MODELS, Model
+from ..protocol.dcon import INIT_ADDRESS
+from ..protocol.dialect import Dialect
+from ..protocol.exchange import Plan
+from ..scheduler.job import Job, Options
+from ..scheduler.scheduler import Scheduler
+from ..values import FoundModule, ProtocolName
+from .modules import make_dialect
+
+T = TypeVar("T")
+
+UNKNOWN = Model("unknown model")
+
+_INIT_BAUDRATE = 9600
+# The EX9068's manual shows it calling itself 9063.
+_ALSO_CALLED = {"EX9068": "9063"}
+# Addresses are taken in blocks, so that low ones are found early in every protocol.
+_BLOCK = 16
+
+
+def _narrow(
+    models: list[Model], count: Callable[[Model], int], has: Callable[[int], Plan[bool]]
+) -> Plan[list[Model]]:
+    """Keep the models with as many channels as the module lets one read."""
+    for size in sorted({count(model) for model in models}, reverse=True):
+        if size == 0 or (yield from has(size)):
+            return [model for model in models if count(model) == size]
+    return []
+
+
+def tell_model(dialect: Dialect) -> Plan[tuple[str | None, list[Model]]]:
+    """The module's name if it tells one, and the models that it could be."""
+    name = None
+    with contextlib.suppress(UnsupportedError, RejectedError):
+        name = yield from dialect.read_name()
+    number = re.search(r"9\d{3}", name or "")
+    models = list(MODELS)
+    if number:
+        models = [m for m in MODELS if number[0] in (m.name[2:], _ALSO_CALLED.get(m.name))]
+        # A module that names a model which we do not know is not guessed at.
+        if len(models) <= 1:
+            return name, models
+    models = yield from _narrow(models, lambda model: model.inputs, dialect.has_inputs)
+    with contextlib.suppress(UnsupportedError):
+        models = yield from _narrow(models, lambda model: model.outputs, dialect.has_outputs)
+    # Models that differ only in name are as good as one.
+    if len({attrs.evolve(model, name="-") for model in models}) == 1:
+        del models[1:]
+    return name, models
+
+
+async def search(
+    scheduler: Scheduler,
+    dialect: Dialect,
+    operation: str,
+    plan: Plan[T],
+    options: Options,
+    *,
+    scanning: bool = False,
+) -> T:
+    station = scheduler.station(dialect.protocol, dialect.address, dialect.checksum)
+    job = Job(station, operation, plan, options, searching=True, scanning=scanning)
+    return await scheduler.run(job)
+
+
+def _probes(
+    addresses: Sequence[int], forms: Sequence[tuple[ProtocolName, bool]]
+) -> Iterator[Dialect]:
+    for _, group in itertools.groupby(addresses, lambda address: address // _BLOCK):
+        block = list(group)
+        for protocol, checksum in forms:
+            for address in block:
+                with contextlib.suppress(ValueError):  # Not every address exists in Modbus.
+                    yield make_dialect(address, UNKNOWN, protocol, checksum)
+
+
+async def scan(
+    scheduler: Scheduler,
+    addresses: Sequence[int],
+    forms: Sequence[tuple[ProtocolName, bool]],
+    timeout: float,
+    progress: Callable[[int, int], object] | None,
+) -> AsyncGenerator[FoundModule, None]:
+    probes = list(_probes(addresses, forms))
+    for done, dialect in enumerate(probes):
+        if progress:
+            progress(done, len(probes))
+        # A module may lose its first frame to what it heard of the other protocol just before.
+        retries = int(done > 0 and dialect.protocol != probes[done - 1].protocol)
+        found = await _examine(scheduler, dialect, Options(timeout=timeout, retries=retries))
+        if found is not None:
+            yield found
+    if progress:
+        progress(len(probes), len(probes))
+
+
+async def _ping(scheduler: Scheduler, dialect: Dialect, options: Options) -> None:
+    with contextlib.suppress(RejectedError):
+        await search(scheduler, dialect, "scan", dialect.ping(), options, scanning=True)
+
+
+async def _examine(scheduler: Scheduler, dialect: Dialect, quick: Options) -> FoundModule | None:
+    baudrate = scheduler.link.baudrate
+    found = FoundModule(
+        address=dialect.address,
+        protocol=dialect.protocol,
+        checksum=dialect.checksum,
+        baudrate=baudrate,
+        init_mode=(dialect.address, dialect.checksum, baudrate)
+        == (INIT_ADDRESS, False, _INIT_BAUDRATE),
+    )
+    try:
+        try:
+            await _ping(scheduler, dialect, quick)
+        except BadReplyError:
+            await _ping(scheduler, dialect, attrs.evolve(quick, retries=2))
+    except NoReplyError:
+        return None
+    except BadReplyError:
+        return attrs.evolve(found, garbled=True)
+    options = attrs.evolve(scheduler.options, timeout=max(quick.timeout, scheduler.options.timeout))
+    try:
+        name, models = await search(scheduler, dialect, "scan", tell_model(dialect), options)
+    except (NoReplyError, BadReplyError) as error:
+        return attrs.evolve(found, garbled=isinstance(error, BadReplyError))
+    return attrs.evolve(found, name=name, model=models[0] if len(models) == 1 else None)
