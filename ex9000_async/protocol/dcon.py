@@ -1,12 +1,14 @@
 """The DCON dialect: the ASCII protocol that the manuals call Normal mode."""
 
+import contextlib
 import functools
+import re
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import attrs
 
-from ..errors import NoReplyError, RejectedError, UnsupportedError
+from ..errors import BadReplyError, NoReplyError, RejectedError, UnsupportedError
 from ..values import Bits, Config, ConfigResult, IOState, Latches, ProtocolName, WatchdogStatus
 from . import dcon_frames
 from .dialect import Changes, Dialect, Stored, baud_code, baud_from, channels, low_bits
@@ -68,7 +70,13 @@ class Dcon(Dialect):
         )
 
     def ping(self) -> Plan[None]:
-        yield from self._read_settings()
+        try:
+            yield from self._read_settings()
+        except BadReplyError as error:
+            # A module whose checksum is off may refuse a frame that has one.
+            if re.search(rb"\?[0-9A-F]{2}\r", error.reply):
+                raise NoReplyError("the module at this address has its checksum off") from None
+            raise
 
     def has_inputs(self, count: int) -> Plan[bool]:
         try:
@@ -84,15 +92,16 @@ class Dcon(Dialect):
     def _status(self) -> Exchange[IOState]:
         return self._command("read I/O", "@", f">{_WORD}", lambda r: self._io(r[1:]), size=5)
 
+    @functools.cached_property
+    def _longer_status(self) -> Exchange[IOState]:
+        return self._command("read I/O", "$6", f"!{_WORD}00", lambda r: self._io(r[1:5]), size=7)
+
     def read_io(self) -> Plan[IOState]:
-        try:
-            return (yield from ask(self._status))
-        except RejectedError:
-            # `$AA6` says the same in three more characters.
-            longer = self._command(
-                "read I/O", "$6", f"!{_WORD}00", lambda r: self._io(r[1:5]), size=7
-            )
-            return (yield from ask(longer))
+        # To a module whose checksum is off, `@AA` and its checksum are a write of the outputs.
+        if not self.checksum:
+            with contextlib.suppress(RejectedError):
+                return (yield from ask(self._status))
+        return (yield from ask(self._longer_status))
 
     def read_inputs(self) -> Plan[Bits]:
         return (yield from self.read_io()).inputs
