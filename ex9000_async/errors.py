@@ -11,7 +11,7 @@ class Ex9000Error(Exception):
         address: The module's address, if one module is concerned.
         operation: The call that failed.
         request: The last frame sent for the call.
-        reply: The bytes heard after that frame.
+        reply: Its reply, or else whatever bytes were heard.
         may_have_applied: Whether the module may have changed something for this call.
     """
 

@@ -2,7 +2,7 @@
 
 asyncio rounds a sleep up to a millisecond, a fifth of a whole read at 115200 baud. On Linux a
 timerfd wakes the loop on time. It is only ever a second way to wake beside the loop's own timer,
-and callers check the clock when they wake, so a virtual clock and other systems work unchanged.
+and counts only if the loop's clock agrees, so a virtual clock and other systems work unchanged.
 """
 
 import asyncio
@@ -62,12 +62,13 @@ class Alarm:
         self._now = clock_of(self._loop)
         self._sleeper: asyncio.Future[None] | None = None
         self._start_precise: Callable[[float], None] | None = None
+        self._until = math.inf
 
     def sharpen(self, stack: contextlib.AsyncExitStack) -> None:
         """Make `precise` waits precise where the system allows, until `stack` closes."""
         if sys.platform == "linux":
             with contextlib.suppress(OSError, AttributeError, NotImplementedError):
-                timer = _TimerFd(self._loop, self.ring)
+                timer = _TimerFd(self._loop, self._ring_if_due)
                 stack.callback(timer.close)
                 self._start_precise = timer.start
 
@@ -75,8 +76,12 @@ class Alarm:
         if self._sleeper is not None and not self._sleeper.done():
             self._sleeper.set_result(None)
 
+    def _ring_if_due(self) -> None:
+        if self._now() >= self._until:
+            self.ring()
+
     async def wait(self, until: float = math.inf, *, precise: bool = False) -> None:
-        self._sleeper = self._loop.create_future()
+        self._sleeper, self._until = self._loop.create_future(), until
         if until == math.inf:
             await self._sleeper
             return

@@ -83,11 +83,11 @@ class Backlog:
         if not job.done:
             waiter = self._loop.create_future()
             job.waiters[waiter] = None
-            self._reports.counts["waiting"] += 1
+            self._reports.counts["waiting"] += not job.background
             try:
                 await waiter
             finally:
-                self._reports.counts["waiting"] -= 1
+                self._reports.counts["waiting"] -= not job.background
                 del job.waiters[waiter]
                 if not (job.done or job.sent or job.waiters or job.must_finish):
                     self.drop(job)

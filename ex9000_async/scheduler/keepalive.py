@@ -1,8 +1,8 @@
 """Feeds host watchdogs by deadline.
 
 Invariant: nothing starts on the line unless, after its worst case, there is still time to send
-every feed twice before its deadline. Twice, because no feed is acknowledged, and one sent while a
-late reply may cross it is repeated. A set-up is admitted only if this leaves half of the line free.
+every feed twice before its deadline. Twice, because no feed is acknowledged, so one that may have
+been lost is repeated. A set-up is admitted only if feeding leaves about half of the line free.
 """
 
 import asyncio

@@ -8,6 +8,7 @@ Invariants:
 """
 
 import asyncio
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -22,6 +23,9 @@ from .keepalive import Keepalive
 from .quiet import QuietWindows
 from .reports import Reports
 from .station import Station
+
+# After a retry has helped, the line is known to lose frames, and might lose feeds too.
+_LOSSY_FOR = 30.0
 
 
 class Owner:
@@ -40,6 +44,7 @@ class Owner:
         self._now = clock_of(asyncio.get_running_loop())
         self._windows = QuietWindows()
         self._feeds_in_a_row = 0
+        self._lossy_until = -math.inf
         self._idle = False
         #: Set to end `serve` once nothing is left to do or to wait out.
         self.closing = False
@@ -86,7 +91,8 @@ class Owner:
             elif feed is not None:
                 self._feeds_in_a_row += 1
                 address = feed.address
-                keepalive.fed(feed, now, doubtful=bool(windows) or link.is_noisy(now))
+                doubtful = bool(windows) or link.is_noisy(now) or now < self._lossy_until
+                keepalive.fed(feed, now, doubtful=doubtful)
                 await link.broadcast(exchange, address)
             elif head and job:
                 self._feeds_in_a_row = 0
@@ -171,7 +177,7 @@ class Owner:
         outcome = await link.transact(
             exchange, station.address, self._wait_for(job, exchange), limit
         )
-        job.heard = outcome.heard
+        job.heard = outcome.reply or outcome.heard
         if outcome.reply is not None:
             self._answered(job, exchange, outcome, outcome.reply, applied_before)
         else:
@@ -191,6 +197,8 @@ class Owner:
         if station.offline:
             self._reports.emit(EventKind.ONLINE, "it answers again", station)
             self._suspect(station)
+        elif job.tries and not job.scanning:
+            self._lossy_until = outcome.started + _LOSSY_FOR
         station.answered()
         try:
             value = exchange.decode(reply)
@@ -227,10 +235,13 @@ class Owner:
 def _no_answer(job: Job[Any], garbled: bool) -> Ex9000Error:
     tries = "1 try" if job.tries == 1 else f"{job.tries} tries"
     if garbled:
-        return BadReplyError(
+        error = BadReplyError(
             f"the reply was garbled ({tries})",
-            advice="Look for noise, missing termination, or two modules on one address",
+            advice="Look for noise, missing termination, a wrong checksum setting, "
+            "or two modules on one address",
         )
+        error.reply = job.heard
+        return error
     return NoReplyError(
         f"no reply within {job.options.timeout:g} s ({tries})",
         advice="Check the power, wiring, address, baud rate, protocol and checksum",

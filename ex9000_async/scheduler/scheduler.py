@@ -37,6 +37,10 @@ _CLOSING_GRACE, _CLOSING_GRACE_BYTES = 0.25, 45
 _REFUSAL_DELAY = 0.001
 
 
+def _cancelled() -> BusClosedError:
+    return BusClosedError("the bus was closed, as its task was cancelled")
+
+
 class Scheduler:
     def __init__(
         self,
@@ -160,7 +164,6 @@ class Scheduler:
         self._alarm.ring()
 
     async def _run(self, *tasks: Callable[[], Awaitable[None]]) -> None:
-        error = BusClosedError("the bus was closed, as its task was cancelled")
         try:
             async with contextlib.AsyncExitStack() as stack, anyio.create_task_group() as group:
                 if self.link.port.wire_time:
@@ -178,7 +181,7 @@ class Scheduler:
                     await self._served.wait()
                 group.cancel_scope.cancel()
         finally:
-            self._abort(error)
+            self._abort(_cancelled())
             self.reports.end()
 
     def _abort(self, error: BusClosedError) -> None:
@@ -209,7 +212,7 @@ class Scheduler:
             await self._guard(self._open_and_reopen)
         finally:
             # If this task alone was cancelled, no caller may be left waiting for it.
-            self._abort(BusClosedError("the bus was closed, as its task was cancelled"))
+            self._abort(_cancelled())
             self._served.set()
 
     async def _open_and_reopen(self) -> None:
@@ -248,6 +251,8 @@ class Scheduler:
                     self.reports.emit(EventKind.PORT_LOST, failure.reason)
                     self.backlog.fail_all(failure)
                 group.cancel_scope.cancel()
+                return
+            self._abort(_cancelled())  # Only a cancelled listener gets here.
         finally:
             with anyio.CancelScope(shield=True):
                 await channel.aclose()
