@@ -1,0 +1,109 @@
+"""Line faults: which frames they strike, and what they do to the bytes."""
+
+import enum
+import random
+
+import attrs
+
+from ._state import State
+
+
+class Fault(enum.StrEnum):
+    """What `Line.inject` can do to a transaction.
+
+    Attributes:
+        LOST_REQUEST: The module never hears the frame, be it a request or a keepalive.
+        LOST_REPLY: The module acts, but no reply comes.
+        LATE: The reply starts `delay` seconds after the request ended.
+        TRUNCATED: The end of the reply is missing.
+        CORRUPTED: One bit of the reply is flipped.
+        NOISE_BEFORE: A 0x00 comes before the reply.
+        NOISE_AFTER: A 0xFF comes one character after the reply.
+        FRAGMENTED: The reply comes in up to three pieces, 16 ms apart.
+    """
+
+    LOST_REQUEST = "lost_request"
+    LOST_REPLY = "lost_reply"
+    LATE = "late"
+    TRUNCATED = "truncated"
+    CORRUPTED = "corrupted"
+    NOISE_BEFORE = "noise_before"
+    NOISE_AFTER = "noise_after"
+    FRAGMENTED = "fragmented"
+
+
+# The top bit makes the damage show even in DCON without the checksum.
+_GARBLED = bytes(byte ^ 0x55 | 0x80 for byte in range(256))
+
+
+def garble(data: bytes) -> bytes:
+    """What is left of bytes when two senders drive the line."""
+    return data.translate(_GARBLED)
+
+
+@attrs.frozen
+class Answer:
+    """A reply's bytes and the way they are to arrive."""
+
+    data: bytes
+    delay: float | None = None
+    fragmented: bool = False
+    glitch: bool = False
+
+
+@attrs.define
+class Rule:
+    fault: Fault
+    times: int | None
+    rate: float | None
+    address: int | None
+    delay: float
+    dice: random.Random
+
+    def covers(self, state: State) -> bool:
+        return self.address in (None, state.running.address, state.stored.address)
+
+    def strikes(self, states: list[State]) -> bool:
+        if self.times == 0 or not any(map(self.covers, states)):
+            return False
+        if self.rate is not None:
+            return self.dice.random() < self.rate
+        if self.times is not None:
+            self.times -= 1
+        return True
+
+
+class Faults:
+    def __init__(self) -> None:
+        self.rules: list[Rule] = []
+
+    def add(self, rule: Rule) -> None:
+        self.rules = [*(old for old in self.rules if old.times != 0), rule]
+
+    def spare(self, listeners: list[State]) -> list[State]:
+        """Those of a frame's listeners that do hear it."""
+        for rule in self.rules:
+            if rule.fault is Fault.LOST_REQUEST and rule.strikes(listeners):
+                listeners = [state for state in listeners if not rule.covers(state)]
+        return listeners
+
+    def spoil(self, data: bytes, senders: list[State]) -> Answer | None:
+        """What becomes of a reply. One that is lost uses up no other fault."""
+        if not self.rules:
+            return Answer(data)
+        if any(rule.fault is Fault.LOST_REPLY and rule.strikes(senders) for rule in self.rules):
+            return None
+        struck: dict[Fault, Rule] = {}
+        for rule in self.rules:
+            passed = rule.fault in struck or rule.fault in (Fault.LOST_REQUEST, Fault.LOST_REPLY)
+            if not passed and rule.strikes(senders):
+                struck[rule.fault] = rule
+        if cut := struck.get(Fault.TRUNCATED):
+            data = data[: cut.dice.randrange(1, len(data))]
+        if flip := struck.get(Fault.CORRUPTED):
+            flipped = int.from_bytes(data) ^ 1 << flip.dice.randrange(8 * len(data))
+            data = flipped.to_bytes(len(data))
+        if Fault.NOISE_BEFORE in struck:
+            data = b"\x00" + data
+        delay = struck[Fault.LATE].delay if Fault.LATE in struck else None
+        return Answer(data, delay, Fault.FRAGMENTED in struck, Fault.NOISE_AFTER in struck)

@@ -1,0 +1,181 @@
+"""The inside of one module, common to both protocols.
+
+The watchdog has no timer. Whoever reads or changes a state calls `advance` first, which makes
+any trip that is overdue happen at the time it fell due.
+"""
+
+import math
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+
+from ..models import Model
+from ..values import Bits, ProtocolName
+from ._quirks import quirks_of
+from ._records import KEPT, OutputChange
+
+BAUD_BY_CODE = dict(enumerate((1200, 2400, 4800, 9600, 19200, 38400, 57600, 115200), start=3))
+CODE_BY_BAUD = {rate: code for code, rate in BAUD_BY_CODE.items()}
+COUNTER_WRAP = 0x10000
+
+
+@attrs.frozen
+class Settings:
+    """How a module is reached."""
+
+    address: int
+    protocol: ProtocolName
+    checksum: bool
+    baudrate: int
+
+
+_INIT = Settings(0, "dcon", False, 9600)
+
+
+def merge(old: int, mask: int, new: int) -> int:
+    return old & ~mask | new & mask
+
+
+class State:
+    def __init__(
+        self, model: Model, settings: Settings, refuses: bool, on_move: Callable[[], None]
+    ) -> None:
+        self.model = model
+        self.quirks = quirks_of(model)
+        self.refuses_ignored_writes = refuses
+        self._on_move = on_move
+        self.time = 0.0
+
+        # These survive a power cycle.
+        self.stored = settings
+        self.name = self.quirks.name
+        self.counts_rising = False
+        self.safe = 0
+        self.power_on = 0
+        self.watchdog_enabled = False
+        self.watchdog_tenths = 0xFF
+        self.tripped = False
+        self.trip_counter = 0
+
+        self.running = settings
+        self.init_mode = False
+        self.outputs = 0
+        self._fed_at = 0.0
+        self._deadline = math.inf
+        self._forget()
+
+        # These are the world outside the module.
+        self.connected = True
+        self.inputs = 0
+        self.trips = 0
+        self.eeprom_writes = 0
+        self.history: deque[OutputChange] = deque(maxlen=KEPT)
+        self.drivers: dict[int, State] = {}
+        self.wires: list[tuple[int, State, int]] = []
+
+    def _forget(self) -> None:
+        self.counters = [0] * self.model.inputs
+        self.sample: str | None = None
+        self.sample_is_new = False
+        self.was_reset = True
+        self.clear_latches()
+
+    def advance(self, time: float) -> None:
+        self.time = time
+        if time >= self._deadline:
+            self._trip()
+        # Inputs never move outputs, so one step back along the wires is enough.
+        for driver in self.drivers.values():
+            if time >= driver._deadline:
+                driver._trip()
+
+    def run_as(self, settings: Settings) -> None:
+        self.running = settings
+        self._on_move()
+
+    def power_cycle(self, init: bool) -> None:
+        self.init_mode = init
+        self.run_as(_INIT if init else self.stored)
+        self._drive(self.safe if self.tripped else self.power_on, self.time)
+        self._forget()
+        self.feed()
+
+    def store(self, **changes: Any) -> None:
+        self.stored = attrs.evolve(self.stored, **changes)
+        self.eeprom_writes += 1
+
+    def clear_latches(self) -> None:
+        self.inputs_high = self.inputs_low = self.outputs_high = self.outputs_low = 0
+
+    def set_input(self, channel: int, on: bool) -> None:
+        bit = 1 << channel
+        if bool(self.inputs & bit) == on:
+            return
+        self.inputs ^= bit
+        if on:
+            self.inputs_high |= bit
+        else:
+            self.inputs_low |= bit
+        if on == self.counts_rising:
+            self._count(channel, 1)
+
+    def pulse_input(self, channel: int, count: int) -> None:
+        if count:
+            self.inputs_high |= 1 << channel
+            self.inputs_low |= 1 << channel
+            self._count(channel, count)
+
+    def _count(self, channel: int, edges: int) -> None:
+        self.counters[channel] = (self.counters[channel] + edges) % COUNTER_WRAP
+
+    def write_outputs(self, mask: int, value: int) -> bool:
+        """Obey the host, unless tripped."""
+        if not self.tripped:
+            self._drive(merge(self.outputs, mask, value), self.time)
+        return not self.tripped
+
+    def _drive(self, outputs: int, time: float) -> None:
+        if outputs == self.outputs:
+            return
+        self.outputs_high |= outputs & ~self.outputs
+        self.outputs_low |= self.outputs & ~outputs
+        self.outputs = outputs
+        self.history.append(OutputChange(time, Bits(outputs, self.model.outputs)))
+        for output, target, channel in self.wires:
+            target.set_input(channel, bool(outputs >> output & 1))
+
+    def feed(self) -> None:
+        self._fed_at = self.time
+        self._set_deadline()
+
+    def set_watchdog(self, *, enabled: bool | None = None, tenths: int | None = None) -> None:
+        self.eeprom_writes += 1
+        if tenths is not None:
+            self.watchdog_tenths = tenths
+        if enabled is not None:
+            self.watchdog_enabled = enabled
+            self._fed_at = self.time
+        self._set_deadline()
+
+    def clear_trip(self) -> None:
+        if self.tripped:
+            self.tripped = False
+            self.eeprom_writes += 1
+            self.feed()
+
+    def _set_deadline(self) -> None:
+        if self.watchdog_enabled and not self.tripped:
+            # A shortened timeout may have run out already, but it cannot trip in the past.
+            self._deadline = max(self.time, self._fed_at + self.watchdog_tenths / 10)
+        else:
+            self._deadline = math.inf
+
+    def _trip(self) -> None:
+        time, self._deadline = self._deadline, math.inf
+        self.tripped = True
+        self.trips += 1
+        self.trip_counter = (self.trip_counter + 1) % COUNTER_WRAP
+        self.watchdog_enabled = self.quirks.stays_enabled
+        self._drive(self.safe, time)

@@ -1,0 +1,124 @@
+"""Serves a line on TCP, as a serial device server does."""
+
+import asyncio
+import contextlib
+import socket
+from collections.abc import AsyncIterator
+from typing import cast
+
+from .. import _checks
+from ._line import Line, wire_of
+from ._wire import Wire
+
+# A client that does not read loses what comes beyond this, as on a real port.
+_CAPACITY = 65536
+
+
+class _Client(asyncio.Protocol):
+    def __init__(self, server: "_Server") -> None:
+        self._server = server
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._server.admit(self._transport)
+
+    def data_received(self, data: bytes) -> None:
+        self._server.hear(self._transport, data)
+
+    def eof_received(self) -> None:
+        self._server.release(self._transport)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._server.release(self._transport)
+
+
+class _Server:
+    def __init__(self, wire: Wire, host: str, port: int, baudrate: int) -> None:
+        self.port = port
+        self.starting: set[asyncio.Task[None]] = set()
+        self._wire = wire
+        self._host = host
+        self._baudrate = baudrate
+        self._loop = asyncio.get_running_loop()
+        self._listener: socket.socket | None = None
+        self._acceptor: asyncio.Server | None = None
+        self._client: asyncio.Transport | None = None
+
+    def plugged_in(self) -> None:
+        # Listening starts here and not in the task, so that a client may connect at once.
+        family = socket.AF_INET6 if ":" in self._host else socket.AF_INET
+        self._listener = socket.create_server((self._host, self.port), family=family)
+        self.port = self._listener.getsockname()[1]
+        task = self._loop.create_task(self._accept(self._listener))
+        self.starting.add(task)
+        task.add_done_callback(self.starting.discard)
+
+    async def _accept(self, listener: socket.socket) -> None:
+        if listener is self._listener:
+            # This does not suspend, so no unplugging can come before `_acceptor` is set.
+            self._acceptor = await self._loop.create_server(
+                lambda: _Client(self), sock=listener, start_serving=False
+            )
+            await self._acceptor.start_serving()
+
+    def unplugged(self) -> None:
+        if self._acceptor is not None:
+            self._acceptor.close()
+        if self._listener is not None:
+            self._listener.close()
+        if self._client is not None:
+            self._client.abort()
+        self._acceptor = self._listener = self._client = None
+
+    def deliver(self, data: bytes) -> None:
+        client = self._client
+        if client and not client.is_closing() and client.get_write_buffer_size() < _CAPACITY:
+            client.write(data)
+
+    def admit(self, client: asyncio.Transport) -> None:
+        if self._client is not None or self._listener is None:
+            client.abort()
+            return
+        self._client = client
+        client.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+    def hear(self, client: asyncio.Transport, data: bytes) -> None:
+        if client is self._client:
+            self._wire.hear(data, self._loop.time(), self._baudrate)
+
+    def release(self, client: asyncio.Transport) -> None:
+        if client is self._client:
+            self._client = None
+            self._wire.hang_up()
+            client.abort()
+
+
+@contextlib.asynccontextmanager
+async def serve_tcp(line: Line, host: str = "127.0.0.1", port: int = 0) -> AsyncIterator[str]:
+    """Serve `line` to one TCP client at a time, and yield its `socket://host:port` URL.
+
+    Port 0 takes a free one. The modules hear the client at `line.baudrate`.
+
+    Raises:
+        OSError: The port cannot be had, or another host holds the line.
+    """
+    wire = wire_of(line)
+    if not isinstance(host, str):
+        raise TypeError(f"host must be a name or an IP address, not {host!r}")
+    if not host:
+        raise ValueError("host must not be empty, which would serve on every interface")
+    server = _Server(wire, host, _checks.integer("port", port, 0, 65535), line.baudrate)
+    wire.attach(server)
+    try:
+        # Even an unplugged line must bind once, to learn its port.
+        server.plugged_in()
+        if not wire.plugged:
+            server.unplugged()
+        await asyncio.gather(*server.starting)
+        yield f"socket://{f'[{host}]' if ':' in host else host}:{server.port}"
+    finally:
+        server.unplugged()
+        wire.detach(server)
+        await asyncio.gather(*server.starting)
+        # An aborted transport closes its socket on the loop's next turn.
+        await asyncio.sleep(0)
