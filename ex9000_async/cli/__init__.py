@@ -1,0 +1,82 @@
+"""The `ex9000` command. It uses only the public API."""
+
+import contextlib
+import logging
+import os
+import sys
+
+import typer
+
+import ex9000_async as ex
+
+from . import configure, demo, module, ports, raw, scan, simulate, watch, watchdog
+from .output import Exit, Failure, note
+
+_app = typer.Typer(
+    help="Find, set up and drive ExpertDAQ EX9000 digital I/O modules.",
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for _command in (
+    ports.ports,
+    scan.scan,
+    module.info,
+    module.read,
+    module.write,
+    watch.watch,
+    configure.configure,
+    watchdog.watchdog,
+    raw.raw,
+    simulate.simulate,
+    demo.demo,
+):
+    _app.command()(_command)
+
+_EXITS: dict[type[Exception], Exit] = {
+    ValueError: Exit.USAGE,
+    ex.PortError: Exit.PORT,
+    ex.NoReplyError: Exit.NO_REPLY,
+    ex.BadReplyError: Exit.GARBLED,
+    ex.RejectedError: Exit.REFUSED,
+    ex.UnsupportedError: Exit.REFUSED,
+    ex.WatchdogTrippedError: Exit.TRIPPED,
+    ex.Ex9000Error: Exit.FAILED,
+}
+
+
+def _as_failure(error: Exception) -> Failure | None:
+    if isinstance(error, Failure):
+        return error
+    # Some releases of typer take their usage errors from click and others have their own.
+    if hasattr(error, "format_message"):
+        cause = " ".join(error.format_message().split())
+        return Failure(Exit.USAGE, cause, "Add --help to see the usage.")
+    for kind, code in _EXITS.items():
+        if isinstance(error, kind):
+            cure = f"{error.advice}." if isinstance(error, ex.Ex9000Error) and error.advice else ""
+            return Failure(code, str(error).removesuffix(cure).strip(), cure)
+    return None
+
+
+def main() -> int:
+    # The commands report events in their own words.
+    logging.getLogger("ex9000_async").addHandler(logging.NullHandler())
+    try:
+        code = _app(sys.argv[1:] or ["--help"], prog_name="ex9000", standalone_mode=False)
+    except (KeyboardInterrupt, typer.Abort):
+        return Exit.INTERRUPTED
+    except BrokenPipeError:
+        # The reader has gone. Python would fail again as it flushes at exit.
+        with contextlib.suppress(OSError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return Exit.FAILED
+    except Exception as error:
+        if (failure := _as_failure(error)) is None:
+            raise
+        note(f"error: {failure.cause}")
+        if failure.cure:
+            note(failure.cure)
+        return failure.code
+    return int(code or Exit.OK)

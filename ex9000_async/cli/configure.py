@@ -1,0 +1,152 @@
+"""`ex9000 configure`."""
+
+import sys
+from typing import Annotated, Any
+
+import attrs
+import typer
+
+import ex9000_async as ex
+
+from . import parse
+from .connection import Address, Connection, if_offered, on_a_line, optional
+from .output import Exit, Failure, address_text, field_text, note, say, say_json
+
+_INIT_ADDRESS = 0
+_INIT_STEPS = (
+    "Power it off, set its INIT* switch on (or wire INIT* to GND), power it on, "
+    "then run `ex9000 configure 0 --new-address N ...` at 9600 baud."
+)
+# What each protocol cannot change while the module runs normally.
+_ONLY_IN_INIT = {"dcon": {"baudrate", "protocol", "checksum"}, "modbus": {"checksum", "name"}}
+
+
+def _in_init(device: ex.Device) -> bool:
+    return device.address == _INIT_ADDRESS
+
+
+async def _read_settings(device: ex.Device) -> dict[str, Any]:
+    config = await if_offered(device.read_config())
+    if config is None:
+        cause = f"module {address_text(device.address)} cannot be configured over Modbus."
+        raise Failure(Exit.REFUSED, cause, _INIT_STEPS)
+    return attrs.asdict(config) | {"name": await if_offered(device.read_name())}
+
+
+def _check_possible(device: ex.Device, changes: dict[str, Any], new: dict[str, Any]) -> None:
+    if new["protocol"] == "modbus" and not 1 <= new["address"] <= 247:
+        cause = f"a Modbus address is 1 to 247, not {address_text(new['address'])}."
+        raise Failure(Exit.USAGE, cause, "Give --new-address.")
+    if not _in_init(device) and (blocked := _ONLY_IN_INIT[device.protocol] & changes.keys()):
+        cause = f"this module's {' and '.join(sorted(blocked))} can change only in INIT mode."
+        raise Failure(Exit.REFUSED, cause, _INIT_STEPS)
+
+
+async def _check_free(line: Connection, own_address: int, new: dict[str, Any]) -> None:
+    """Look for another module at the new address, at the present baud rate and at the new."""
+    for rate in dict.fromkeys(
+        [line.baudrate, line.baudrate if line.is_remote else new["baudrate"]]
+    ):
+        if (new["address"], rate) == (own_address, line.baudrate):
+            continue
+        anything = attrs.evolve(line, baudrate=rate, protocol=None, checksum=None)
+        async with anything.open() as bus:
+            for other in await anything.look_at(bus, new["address"]):
+                cause = (
+                    f"address {address_text(other.address)} is in use at {rate} baud, "
+                    f"by {other.model or 'a module'} in {other.protocol}."
+                )
+                raise Failure(
+                    Exit.USAGE, cause, "Choose another; `ex9000 scan` lists those in use."
+                )
+
+
+def _confirm() -> None:
+    print("Store these settings? [y/N] ", end="", file=sys.stderr, flush=True)
+    if sys.stdin.readline().strip().lower() not in ("y", "yes"):
+        raise Failure(Exit.FAILED, "nothing was changed.", "Answer y, or give --yes.")
+
+
+async def _apply(device: ex.Device, changes: dict[str, Any]) -> bool:
+    """Store the changes, and return whether they await a power cycle."""
+    settings = dict(changes)
+    if "name" in settings:
+        await device.set_name(settings.pop("name"))
+    return bool(settings) and (await device.configure(**settings)).needs_power_cycle
+
+
+@on_a_line
+async def configure(
+    line: Connection,
+    address: Address,
+    new_address: Annotated[str | None, typer.Option(metavar="ADDRESS")] = None,
+    new_baudrate: Annotated[str | None, typer.Option(metavar="RATE")] = None,
+    new_protocol: Annotated[str | None, typer.Option(metavar="modbus|dcon")] = None,
+    new_checksum: Annotated[str | None, typer.Option(metavar="on|off")] = None,
+    count_edge: Annotated[str | None, typer.Option(metavar="rising|falling")] = None,
+    name: Annotated[str | None, typer.Option(help="Up to 6 characters.")] = None,
+    yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first.")] = False,
+) -> None:
+    """Change a module's stored settings, and read them back."""
+    named = {
+        "address": optional(parse.address, new_address),
+        "baudrate": optional(parse.baudrate, new_baudrate),
+        "protocol": optional(parse.protocol, new_protocol),
+        "checksum": optional(parse.switch, new_checksum),
+        "count_edge": optional(parse.edge, count_edge),
+        "name": name,
+    }
+    wanted = {key: value for key, value in named.items() if value is not None}
+    if not wanted:
+        cure = "Give one such as --new-address 5; --help lists them."
+        raise Failure(Exit.USAGE, "no new setting is named.", cure)
+    async with line.module(address, need_model=False) as device:
+        old = await _read_settings(device)
+    changes = {key: value for key, value in wanted.items() if value != old[key]}
+    if _in_init(device) and wanted.keys() - {"name"}:
+        if "address" not in wanted:
+            cause = "a module in INIT mode answers at 0, whatever address it has stored."
+            raise Failure(Exit.USAGE, cause, "Give the address to store with --new-address.")
+        changes["address"] = wanted["address"]
+    new, needs_power_cycle = old | changes, False
+    if changes:
+        _check_possible(device, changes, new)
+        if changes.keys() & {"address", "baudrate"}:
+            await _check_free(line, device.address, new)
+        tell = note if line.json else say
+        for key in changes:
+            before, after = field_text(key, old[key]), field_text(key, new[key])
+            tell(f"{key.replace('_', ' '):<11} {before} -> {after}")
+        if not yes:
+            _confirm()
+        known = attrs.evolve(
+            line, model=device.model, protocol=device.protocol, checksum=device.checksum
+        )
+        async with known.module(address) as device:
+            needs_power_cycle = await _apply(device, changes)
+            _verify(device, changes, await _read_settings(device))
+    if line.json:
+        say_json({"old": old, "new": new, "needs_power_cycle": needs_power_cycle})
+    elif not changes:
+        say("The module has these settings already.")
+    else:
+        say("Stored and read back.")
+        _say_next_steps(device, new, needs_power_cycle)
+
+
+def _verify(device: ex.Device, changes: dict[str, Any], stored: dict[str, Any]) -> None:
+    for key, value in changes.items():
+        # In INIT mode a module may not tell the address that it has stored.
+        hidden = key == "address" and _in_init(device) and stored[key] == _INIT_ADDRESS
+        if stored[key] != value and not hidden:
+            cause = f"the module's {key} reads back as {field_text(key, stored[key])}."
+            raise Failure(Exit.REFUSED, cause, "Power-cycle it, and look with `ex9000 scan`.")
+
+
+def _say_next_steps(device: ex.Device, new: dict[str, Any], needs_power_cycle: bool) -> None:
+    if needs_power_cycle:
+        switch = "set INIT* back to normal, " if _in_init(device) else ""
+        say(f"Power the module off, {switch}and power it on again. Then check it:")
+        say(f"  ex9000 info {new['address']} --baudrate {new['baudrate']}")
+    if new["name"] and device.model.name[2:] not in new["name"] and device.protocol == "dcon":
+        say("Its name does not tell the model, so other commands may need --model.")

@@ -1,0 +1,169 @@
+"""The options that say where a module is, and finding out the rest."""
+
+import asyncio
+import contextlib
+import functools
+import inspect
+import logging
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
+from typing import Annotated, Any, Literal, TypeVar
+
+import attrs
+import typer
+
+import ex9000_async as ex
+
+from . import parse
+from .output import Exit, Failure, address_text
+
+T = TypeVar("T")
+
+UNKNOWN = ex.Model("unknown")
+
+Address = Annotated[str, typer.Argument(metavar="ADDRESS", help="Such as 10, 0x0A or 0A.")]
+Json = Annotated[bool, typer.Option("--json", help="Print JSON Lines.")]
+
+
+@attrs.frozen(kw_only=True)
+class Connection:
+    port: str
+    baudrate: int
+    protocol: Literal["modbus", "dcon"] | None
+    checksum: bool | None
+    model: ex.Model | None
+    timeout: float | None
+    json: bool
+
+    @property
+    def is_remote(self) -> bool:
+        """A device server has its own baud rate, which we cannot change."""
+        return "://" in self.port
+
+    def open(self) -> contextlib.AbstractAsyncContextManager[ex.Bus]:
+        return ex.open_bus(
+            self.port,
+            baudrate=self.baudrate,
+            protocol=self.protocol or "modbus",
+            timeout=self.reply_timeout,
+        )
+
+    @property
+    def reply_timeout(self) -> float:
+        return self.timeout or 0.2
+
+    async def look_at(self, bus: ex.Bus, address: int) -> list[ex.FoundModule]:
+        """The modules at one address: a quick look, and a patient one if that finds none."""
+        scan = functools.partial(
+            bus.scan, [address], protocol=self.protocol, checksum=self.checksum
+        )
+        quick = [found async for found in scan()]
+        return quick or [found async for found in scan(timeout=self.reply_timeout)]
+
+    async def find(self, bus: ex.Bus, address: int) -> ex.FoundModule:
+        where = f"address {address_text(address)} on {self.port} at {self.baudrate} baud"
+        found = await self.look_at(bus, address)
+        if not found:
+            cure = "Check power and wiring, or look for it with `ex9000 scan --all-baudrates`."
+            raise Failure(Exit.NO_REPLY, f"no module answers at {where}.", cure)
+        if any(module.garbled for module in found):
+            cure = "Two modules may share the address: connect one at a time and change it."
+            raise Failure(Exit.GARBLED, f"the replies from {where} are garbled.", cure)
+        if len(found) > 1:
+            cure = "Choose one with --protocol, or with --checksum or --no-checksum."
+            raise Failure(Exit.USAGE, f"{len(found)} modules answer at {where}.", cure)
+        return found[0]
+
+    async def device(self, bus: ex.Bus, address: int, *, need_model: bool = True) -> ex.Device:
+        protocol, checksum, model = self.protocol, self.checksum, self.model
+        if model is None or protocol is None or (protocol == "dcon" and checksum is None):
+            found = await self.find(bus, address)
+            protocol, checksum, model = found.protocol, found.checksum, model or found.model
+            if model is None and need_model:
+                called = f", which calls itself {found.name!r}" if found.name else ""
+                cause = f"cannot tell the model of module {address_text(address)}{called}."
+                raise Failure(Exit.USAGE, cause, "Give the name on its case with --model.")
+        return bus.device(address, model or UNKNOWN, protocol=protocol, checksum=checksum)
+
+    @contextlib.asynccontextmanager
+    async def module(self, address: str, *, need_model: bool = True) -> AsyncIterator[ex.Device]:
+        number = parse.address(address)
+        async with self.open() as bus:
+            yield await self.device(bus, number, need_model=need_model)
+
+
+def _connection(
+    port: Annotated[
+        str | None,
+        typer.Option(
+            "--port",
+            "-p",
+            envvar="EX9000_PORT",
+            metavar="PORT",
+            help="Device or socket://host:port.",
+        ),
+    ] = None,
+    baudrate: Annotated[str, typer.Option("--baudrate", "-b", metavar="RATE")] = "9600",
+    protocol: Annotated[
+        str | None, typer.Option(metavar="modbus|dcon", help="Found out unless given.")
+    ] = None,
+    checksum: Annotated[
+        bool | None, typer.Option("--checksum/--no-checksum", help="Found out unless given.")
+    ] = None,
+    model: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Found out unless given.")
+    ] = None,
+    timeout: Annotated[
+        str | None, typer.Option(metavar="SECONDS", help="How long a module may take to answer.")
+    ] = None,
+    json: Json = False,
+    verbose: Annotated[bool, typer.Option("--verbose", "-v", help="Show the frames.")] = False,
+) -> Connection:
+    if not port:
+        cure = "Give --port or set EX9000_PORT; `ex9000 ports` lists the ports."
+        raise Failure(Exit.USAGE, "no port is named.", cure)
+    if verbose:
+        handler = logging.StreamHandler()
+        handler.setFormatter(logging.Formatter("%(asctime)s.%(msecs)03d %(message)s", "%H:%M:%S"))
+        frames = logging.getLogger("ex9000_async.frames")
+        frames.addHandler(handler)
+        frames.setLevel(logging.DEBUG)
+    return Connection(
+        port=port,
+        baudrate=parse.baudrate(baudrate),
+        protocol=optional(parse.protocol, protocol),
+        checksum=checksum,
+        model=optional(ex.Model.named, model),
+        timeout=optional(parse.seconds, timeout),
+        json=json,
+    )
+
+
+def optional(read: Callable[[str], T], text: str | None) -> T | None:
+    return None if text is None else read(text)
+
+
+def on_a_line(command: Callable[..., Coroutine[Any, Any, None]]) -> Callable[..., None]:
+    """Make a typer command of a coroutine, with the shared options for its first parameter."""
+    shared = inspect.signature(_connection).parameters
+    parameters = [*list(inspect.signature(command).parameters.values())[1:], *shared.values()]
+
+    def run(**arguments: Any) -> None:
+        connection = _connection(**{name: arguments.pop(name) for name in shared})
+        asyncio.run(command(connection, **arguments))
+
+    run.__name__, run.__doc__ = command.__name__, command.__doc__
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    run.__dict__["__signature__"] = inspect.Signature(parameters)
+    return run
+
+
+async def if_offered(read: Awaitable[T]) -> T | None:
+    """The value, or None if this module has no such thing."""
+    try:
+        return await read
+    except ex.UnsupportedError:
+        return None
+
+
+def identity(device: ex.Device) -> dict[str, object]:
+    return {"address": device.address, "model": None if device.model is UNKNOWN else device.model}

@@ -1,0 +1,93 @@
+"""`ex9000 info`, `read` and `write`."""
+
+from typing import Annotated
+
+import typer
+
+import ex9000_async as ex
+
+from . import parse
+from .connection import Address, Connection, identity, if_offered, on_a_line
+from .output import address_text, say, say_json, say_record, say_table
+
+
+async def watchdog_facts(device: ex.Device) -> dict[str, object]:
+    status = await if_offered(device.read_watchdog())
+    return {
+        "watchdog_enabled": status and status.enabled,
+        "watchdog_timeout": status and status.timeout,
+        "watchdog_tripped": status and status.tripped,
+        "trip_count": await if_offered(device.read_trip_count()),
+        "safe_outputs": await if_offered(device.read_safe_outputs()),
+        "power_on_outputs": await if_offered(device.read_power_on_outputs()),
+    }
+
+
+@on_a_line
+async def info(line: Connection, address: Address) -> None:
+    """Show a module's model, firmware, settings and watchdog."""
+    async with line.module(address, need_model=False) as device:
+        config = await if_offered(device.read_config())
+        record = identity(device) | {
+            "name": await if_offered(device.read_name()),
+            "firmware": await if_offered(device.read_firmware()),
+            "protocol": device.protocol,
+            "baudrate": line.baudrate,
+            "checksum": device.checksum,
+            "count_edge": config and config.count_edge,
+            "stored_address": config and config.address,
+            "stored_protocol": config and config.protocol,
+            "stored_baudrate": config and config.baudrate,
+            "stored_checksum": config and config.checksum,
+        }
+        say_record(record | await watchdog_facts(device), line.json)
+
+
+def _cell(values: ex.Bits | tuple[int, ...], channel: int) -> str:
+    if channel >= len(values):
+        return ""
+    if isinstance(values, ex.Bits):
+        return "on" if values[channel] else "off"
+    return str(values[channel])
+
+
+@on_a_line
+async def read(line: Connection, address: Address) -> None:
+    """Show a module's inputs, outputs, counters and latches."""
+    async with line.module(address) as device:
+        state = await device.read_io()
+        counters = await if_offered(device.read_counters())
+        latches = await if_offered(device.read_latches())
+    columns: dict[str, ex.Bits | tuple[int, ...]] = {
+        "outputs": state.outputs,
+        "inputs": state.inputs,
+        "counters": counters or (),
+        "latched_high": latches.high if latches else (),
+        "latched_low": latches.low if latches else (),
+    }
+    if line.json:
+        say_json(identity(device) | columns)
+        return
+    say(f"{device.model} at {address_text(device.address)}")
+    shown = {name.replace("_", " "): values for name, values in columns.items() if len(values)}
+    rows = [
+        [str(channel), *(_cell(values, channel) for values in shown.values())]
+        for channel in range(max(map(len, shown.values())))
+    ]
+    say_table([["channel", *shown], *rows])
+
+
+@on_a_line
+async def write(
+    line: Connection,
+    address: Address,
+    outputs: Annotated[
+        list[str],
+        typer.Argument(metavar="OUTPUTS...", help="Such as 0=on 2=off, all=off, or the mask 0x05."),
+    ],
+) -> None:
+    """Switch outputs, by channel (from 0) or by mask."""
+    value = parse.outputs(outputs)
+    async with line.module(address) as device:
+        await device.set_outputs(parse.for_model(value, device.model))
+        say_record(identity(device) | {"outputs": await device.read_outputs()}, line.json)

@@ -1,0 +1,83 @@
+"""What the commands print, and how they end. Results go to stdout and all else to stderr."""
+
+import enum
+import json
+import sys
+from collections.abc import Iterable, Mapping
+
+import ex9000_async as ex
+
+
+class Exit(enum.IntEnum):
+    OK = 0
+    FAILED = 1
+    USAGE = 2
+    PORT = 3
+    NO_REPLY = 4
+    GARBLED = 5
+    REFUSED = 6
+    TRIPPED = 7
+    INTERRUPTED = 130
+
+
+class Failure(Exception):
+    """An expected failure: a line of cause and a line of cure."""
+
+    def __init__(self, code: Exit, cause: str, cure: str = "") -> None:
+        super().__init__(cause)
+        self.code, self.cause, self.cure = code, cause, cure
+
+
+def plain(text: str) -> str:
+    """Spell out control characters, so that text from a module cannot drive the terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def say(line: str = "") -> None:
+    print(plain(line), flush=True)
+
+
+def note(line: str) -> None:
+    print(plain(line), file=sys.stderr, flush=True)
+
+
+def _jsonable(value: object) -> object:
+    return list(value) if isinstance(value, ex.Bits) else str(value)
+
+
+def say_json(row: Mapping[str, object]) -> None:
+    print(json.dumps(row, default=_jsonable), flush=True)
+
+
+def address_text(address: int) -> str:
+    return f"{address} (0x{address:02X})"
+
+
+def value_text(value: object) -> str:
+    if isinstance(value, ex.Bits):
+        on = " ".join(str(channel) for channel, state in enumerate(value) if state)
+        return f"0x{int(value):02X} (on: {on})" if on else "0x00 (all off)"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return "-" if value is None else str(value)
+
+
+def say_table(rows: Iterable[Iterable[str]]) -> None:
+    cells = [[plain(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        say("  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+def say_record(record: Mapping[str, object], as_json: bool) -> None:
+    """Print facts about one module, as a JSON object or as a line each."""
+    if as_json:
+        say_json(record)
+        return
+    say_table((key.replace("_", " "), field_text(key, value)) for key, value in record.items())
+
+
+def field_text(key: str, value: object) -> str:
+    if key.endswith("address") and isinstance(value, int):
+        return address_text(value)
+    return f"{value} s" if key.endswith("timeout") and value is not None else value_text(value)

@@ -1,0 +1,117 @@
+"""Arguments as people type them. Each function raises `ValueError` with what it accepts."""
+
+import re
+from typing import Literal, TypeVar
+
+import ex9000_async as ex
+
+T = TypeVar("T")
+
+# Most likely first.
+BAUDRATES = (9600, 115200, 19200, 38400, 57600, 4800, 2400, 1200)
+
+_SWITCH = dict.fromkeys(("on", "1", "true", "yes", "high"), True)
+_SWITCH |= dict.fromkeys(("off", "0", "false", "no", "low"), False)
+_PROTOCOLS: dict[str, Literal["modbus", "dcon"]] = {
+    "modbus": "modbus",
+    "rtu": "modbus",
+    "dcon": "dcon",
+    "ascii": "dcon",
+    "normal": "dcon",
+}
+_EDGES: dict[str, Literal["rising", "falling"]] = {"rising": "rising", "falling": "falling"}
+
+
+def _word(what: str, text: str, words: dict[str, T], usual: str) -> T:
+    try:
+        return words[text.strip().lower()]
+    except KeyError:
+        raise ValueError(f"{what} is {usual}, not {text!r}") from None
+
+
+def switch(text: str) -> bool:
+    return _word("a state", text, _SWITCH, "on or off")
+
+
+def protocol(text: str) -> Literal["modbus", "dcon"]:
+    return _word("the protocol", text, _PROTOCOLS, "modbus or dcon")
+
+
+def edge(text: str) -> Literal["rising", "falling"]:
+    return _word("the count edge", text, _EDGES, "rising or falling")
+
+
+def _number(text: str) -> int | None:
+    """Digits alone are decimal. With 0x or a letter they are hex."""
+    text = text.strip().lower()
+    if re.fullmatch(r"[0-9]{1,9}", text):
+        return int(text)
+    return int(text, 16) if re.fullmatch(r"(0x)?[0-9a-f]{1,8}", text) else None
+
+
+def address(text: str) -> int:
+    number = _number(text)
+    if number is None or number > 255:
+        raise ValueError(f"an address is 0 to 255, such as 10, 0x0A or 0A; not {text!r}")
+    return number
+
+
+def addresses(text: str) -> list[int]:
+    """Such as `1-12,20`."""
+    found: list[int] = []
+    for part in text.split(","):
+        first, dash, last = part.partition("-")
+        low, high = address(first), address(last if dash else first)
+        if high < low:
+            raise ValueError(f"the range {part.strip()!r} runs backwards")
+        found += range(low, high + 1)
+    return list(dict.fromkeys(found))
+
+
+def baudrate(text: str) -> int:
+    match = re.fullmatch(r"([0-9]{1,7}(?:\.[0-9]+)?)(k?)", re.sub(r"[\s,_]", "", text.lower()))
+    rate = round(float(match[1]) * (1000 if match[2] else 1)) if match else None
+    if rate is None or rate not in BAUDRATES:
+        rates = ", ".join(map(str, sorted(BAUDRATES)))
+        raise ValueError(f"the baud rate is one of {rates}, or such as 19.2k; not {text!r}")
+    return rate
+
+
+def seconds(text: str) -> float:
+    match = re.fullmatch(r"([0-9]*\.?[0-9]+)\s*(s|ms|)", text.strip().lower())
+    if match is None or not float(match[1]):
+        raise ValueError(f"a time is above 0, such as 2, 0.5s or 200ms; not {text!r}")
+    return float(match[1]) / (1000 if match[2] == "ms" else 1)
+
+
+def outputs(words: list[str]) -> int | bool | dict[int, bool]:
+    """A mask, one state for all, or a state for each channel named."""
+    parts = re.sub(r"\s*=\s*", "=", " ".join(words)).replace(",", " ").lower().split()
+    if len(parts) == 1 and parts[0].startswith("all="):
+        return switch(parts[0][4:])
+    if len(parts) == 1 and ("=" not in parts[0] or parts[0].startswith("mask=")):
+        return _mask(parts[0].removeprefix("mask="))
+    states: dict[int, bool] = {}
+    for part in parts or [""]:
+        channel, equals, state = part.partition("=")
+        if not equals or not re.fullmatch(r"[0-9]{1,3}", channel):
+            raise ValueError(f"outputs are such as 0=on 2=off, all=off, or one mask; not {part!r}")
+        if int(channel) in states:
+            raise ValueError(f"output {int(channel)} is named twice")
+        states[int(channel)] = switch(state)
+    return states
+
+
+def _mask(text: str) -> int:
+    if re.fullmatch(r"0b[01]+", text):
+        return int(text, 2)
+    # 0101 looks like binary, and as decimal it would switch other relays.
+    if re.fullmatch(r"0+[1-9][0-9]+|[01]{4,}", text) and int(text):
+        raise ValueError(f"the mask {text!r} is ambiguous: write it with 0b or 0x")
+    if (number := _number(text)) is None:
+        raise ValueError(f"a mask is such as 5, 0x05 or 0b101; not {text!r}")
+    return number
+
+
+def for_model(value: int | bool | dict[int, bool], model: ex.Model) -> int | dict[int, bool]:
+    return dict.fromkeys(range(model.outputs), value) if isinstance(value, bool) else value

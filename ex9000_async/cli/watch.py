@@ -1,0 +1,143 @@
+"""`ex9000 watch`."""
+
+import asyncio
+import contextlib
+import sys
+import time
+from typing import Annotated
+
+import attrs
+import typer
+from rich import box
+from rich.console import Console, Group
+from rich.live import Live
+from rich.table import Table
+from rich.text import Text
+
+import ex9000_async as ex
+
+from . import parse
+from .connection import Connection, identity, if_offered, on_a_line
+from .output import address_text, plain, say, say_json, value_text
+
+_REDRAW_INTERVAL = 0.1
+_STYLES = {"ok": "green", "tripped": "bold yellow"}
+
+
+@attrs.define
+class _Row:
+    device: ex.Device
+    state: ex.IOState | None = None
+    tripped: bool = False
+    trouble: str | None = None
+    printed: object = None
+
+    @property
+    def status(self) -> str:
+        return self.trouble or ("tripped" if self.tripped else "ok")
+
+    async def poll(self) -> None:
+        try:
+            # After a trip, an outage or at the start, nothing else would tell us how it stands.
+            if self.state is None or self.tripped:
+                watchdog = await if_offered(self.device.read_watchdog())
+                self.tripped = bool(watchdog and watchdog.tripped)
+            self.state, self.trouble = await self.device.read_io(), None
+        except ex.PortError:
+            self.state, self.trouble = None, "port lost"
+        except ex.NoReplyError:
+            self.state, self.trouble = None, "no reply"
+        except ex.BadReplyError:
+            self.state, self.trouble = None, "garbled"
+
+    def print_if_changed(self, as_json: bool) -> None:
+        if self.printed == (self.state, self.status):
+            return
+        self.printed, state = (self.state, self.status), self.state
+        sides = {
+            "inputs": state.inputs if state else None,
+            "outputs": state.outputs if state else None,
+        }
+        if as_json:
+            say_json({"time": time.time(), **identity(self.device), "status": self.status, **sides})
+            return
+        now = time.time()
+        words = [f"{time.strftime('%H:%M:%S', time.localtime(now))}.{int(now % 1 * 1000):03}"]
+        words += [address_text(self.device.address), self.status]
+        words += [f"{k} {value_text(v)}" for k, v in sides.items() if v is not None and len(v)]
+        say("  ".join(words))
+
+
+def _lamps(bits: ex.Bits | None, marks: str) -> Text:
+    text = Text()
+    for channel, on in enumerate(() if bits is None else bits):
+        text.append(" " * (channel > 0 and channel % 4 == 0))
+        text.append(marks[on], "bold green" if on else "dim")
+    return text
+
+
+def _screen(line: Connection, bus: ex.Bus, rows: list[_Row], event: str, marks: str) -> Group:
+    table = Table("address", "model", "inputs 0..", "outputs 0..", "status", box=box.ROUNDED)
+    for row in rows:
+        table.add_row(
+            address_text(row.device.address),
+            Text(row.device.model.name),
+            _lamps(row.state.inputs if row.state else None, marks),
+            _lamps(row.state.outputs if row.state else None, marks),
+            Text(row.status, _STYLES.get(row.status, "bold red")),
+        )
+    stats = bus.stats
+    health = (
+        f"{stats.transactions} frames, {stats.timeouts} unanswered, {stats.bad_replies} garbled, "
+        f"{stats.reply_time_mean * 1000:.1f} ms a reply"
+    )
+    title = Text(plain(f"{line.port} at {line.baudrate} baud. Ctrl-C stops."), "bold")
+    return Group(title, table, Text(health), Text(plain(event), "yellow"))
+
+
+@on_a_line
+async def watch(
+    line: Connection,
+    addresses: Annotated[list[str], typer.Argument(metavar="ADDRESS...", help="Such as 1 2 5-8.")],
+    interval: Annotated[str, typer.Option(metavar="SECONDS", help="Between polls.")] = "0.1",
+) -> None:
+    """Show channels and line health live; when piped, print each change."""
+    numbers, pause = parse.addresses(",".join(addresses)), parse.seconds(interval)
+    console = Console()
+    marks = "○●" if console.encoding.startswith("utf") else ".#"
+    live = (
+        Live(console=console, auto_refresh=False) if sys.stdout.isatty() and not line.json else None
+    )
+    last_event = ""
+
+    async def poll(row: _Row) -> None:
+        while True:
+            await row.poll()
+            if live is None:
+                row.print_if_changed(line.json)
+            await asyncio.sleep(pause)
+
+    async def follow_events() -> None:
+        nonlocal last_event
+        async for event in bus.events():
+            last_event = f"{time.strftime('%H:%M:%S', time.localtime(event.time))} {event.message}"
+            for row in rows:
+                row.tripped |= event.kind == "tripped" and event.address == row.device.address
+
+    async def redraw(live: Live) -> None:
+        with live:
+            while True:
+                await asyncio.sleep(_REDRAW_INTERVAL)
+                live.update(_screen(line, bus, rows, last_event, marks), refresh=True)
+
+    async with line.open() as bus:
+        rows = [_Row(await line.device(bus, number)) for number in numbers]
+        work = [follow_events(), *map(poll, rows), *([redraw(live)] if live else [])]
+        try:
+            # Ctrl-C is the way to stop, so it is no failure.
+            with contextlib.suppress(asyncio.CancelledError):
+                async with asyncio.TaskGroup() as group:
+                    for coroutine in work:
+                        group.create_task(coroutine)
+        except ExceptionGroup as errors:
+            raise errors.exceptions[0] from None
