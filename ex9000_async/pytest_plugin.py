@@ -1,0 +1,206 @@
+"""The pytest plugin: one test runs on the simulator at a desk and on a real line in the lab.
+
+pytest loads this in every project that has the package installed, so it does nothing until one of
+its fixtures is used.
+"""
+
+import asyncio
+import contextlib
+import types
+from collections.abc import AsyncIterator, Awaitable, Callable, Generator
+from typing import Literal
+
+import attrs
+import pytest
+
+import ex9000_async as ex
+from ex9000_async import sim
+
+_LOOP_SCOPES: tuple[Literal["function", "class", "module", "package", "session"], ...] = (
+    "function",
+    "class",
+    "module",
+    "package",
+    "session",
+)
+_REPORTED_FRAMES = 30
+# A device server may refuse a client that comes straight after the last.
+_TRIES, _PAUSE = 3, 0.3
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    add = parser.getgroup("ex9000", "EX9000 modules").addoption
+    add("--ex9000-port", metavar="PORT", help="run on this real line, not on the simulator")
+    add("--ex9000-baudrate", type=int, default=9600, metavar="RATE", help="default: 9600")
+    add("--ex9000-protocol", choices=("modbus", "dcon"), default="modbus", help="default: modbus")
+    add("--ex9000-checksum", action="store_true", help="DCON modules use the checksum")
+
+
+@attrs.frozen
+class _Declared:
+    """A module on a real line, and how the test found it."""
+
+    device: ex.Device
+    outputs: ex.Bits
+    watchdog: ex.WatchdogStatus
+
+    async def restore(self, bus: ex.Bus) -> None:
+        old = self.device
+        device = bus.device(old.address, old.model, protocol=old.protocol, checksum=old.checksum)
+        # A watchdog that the test left armed would move the outputs once nobody feeds it.
+        if not self.watchdog.enabled:
+            await device.disarm_watchdog()
+        if not self.watchdog.tripped:
+            await device.clear_watchdog()
+        if len(self.outputs) and await device.read_outputs() != self.outputs:
+            await device.set_outputs(self.outputs)
+
+
+class _Rig:
+    def __init__(self, config: pytest.Config, line: sim.Line | None) -> None:
+        self._line = line
+        self._port: sim.Line | str = config.getoption("ex9000_port") if line is None else line
+        self._settings = {
+            name: config.getoption(f"ex9000_{name}")
+            for name in ("baudrate", "protocol", "checksum")
+        }
+        self._declared: dict[tuple[int, str], _Declared] = {}
+        self.bus: ex.Bus
+
+    def open(self) -> contextlib.AbstractAsyncContextManager[ex.Bus]:
+        return ex.open_bus(self._port, **self._settings)
+
+    async def declare(
+        self,
+        address: int,
+        model: ex.Model | str,
+        *,
+        protocol: Literal["modbus", "dcon"] | None = None,
+        checksum: bool | None = None,
+    ) -> ex.Device:
+        device = self.bus.device(address, model, protocol=protocol, checksum=checksum)
+        key = (device.address, device.protocol)
+        if self._line is not None:
+            if key not in {(module.address, module.protocol) for module in self._line.modules}:
+                self._line.add(
+                    address, device.model, protocol=device.protocol, checksum=device.checksum
+                )
+        elif key not in self._declared:
+            try:
+                outputs, watchdog = (await device.read_io()).outputs, await device.read_watchdog()
+            except ex.Ex9000Error as error:
+                problem = f"the test needs an {device.model} at address {address}. {error}"
+                raise pytest.fail.Exception(problem, pytrace=False) from None
+            self._declared.setdefault(key, _Declared(device, outputs, watchdog))
+        return device
+
+    async def restore(self) -> None:
+        """Use a new bus, so that nothing the test left running can write afterwards."""
+        left = list(self._declared.values())
+        problems: list[str] = []
+        for attempt in range(_TRIES):
+            if not left:
+                return
+            await asyncio.sleep(_PAUSE if attempt else 0)
+            problems = []
+            try:
+                async with self.open() as bus:
+                    for module in list(left):
+                        try:
+                            await module.restore(bus)
+                            left.remove(module)
+                        except ex.Ex9000Error as error:
+                            problems.append(str(error))
+            except ex.PortError as error:
+                problems.append(str(error))
+        if left:
+            pytest.fail(
+                "\n".join(["OUTPUTS MAY STILL BE ON. Not restored:", *problems]), pytrace=False
+            )
+
+
+@pytest.fixture
+def ex9000_line(pytestconfig: pytest.Config) -> sim.Line:
+    """A fresh simulated line, without wire time. A test that uses it skips on a real line."""
+    if pytestconfig.getoption("ex9000_port"):
+        pytest.skip("it reaches into the simulator, and --ex9000-port names a real line")
+    return sim.Line(baudrate=pytestconfig.getoption("ex9000_baudrate"), wire_time=False)
+
+
+@pytest.fixture
+def _ex9000_closed_rig(request: pytest.FixtureRequest) -> _Rig:
+    real = request.config.getoption("ex9000_port")
+    return _Rig(request.config, None if real else request.getfixturevalue("ex9000_line"))
+
+
+@contextlib.asynccontextmanager
+async def _opened(rig: _Rig) -> AsyncIterator[_Rig]:
+    try:
+        async with contextlib.AsyncExitStack() as stack:
+            try:
+                rig.bus = await stack.enter_async_context(rig.open())
+            except (ex.PortError, ValueError) as error:
+                raise pytest.fail.Exception(str(error), pytrace=False) from None
+            yield rig
+    finally:
+        await rig.restore()
+
+
+def pytest_configure(config: pytest.Config) -> None:
+    if not config.pluginmanager.has_plugin("asyncio"):
+        return
+    import pytest_asyncio
+
+    # The bus must live in the test's event loop, and pytest-asyncio fixes a fixture's loop when
+    # it is defined. So there is one fixture for each, and `_ex9000_rig` picks.
+    holder = types.ModuleType("ex9000_async_fixtures")
+    for scope in _LOOP_SCOPES:
+
+        async def rig(_ex9000_closed_rig: _Rig) -> AsyncIterator[_Rig]:
+            async with _opened(_ex9000_closed_rig) as opened:
+                yield opened
+
+        name = f"_ex9000_rig_in_{scope}_loop"
+        setattr(holder, name, pytest_asyncio.fixture(rig, loop_scope=scope, name=name))
+    config.pluginmanager.register(holder)
+
+
+@pytest.fixture
+def _ex9000_rig(request: pytest.FixtureRequest) -> _Rig:
+    if not request.config.pluginmanager.has_plugin("asyncio"):
+        pytest.fail("this fixture needs pytest-asyncio: pip install pytest-asyncio", pytrace=False)
+    marker = request.node.get_closest_marker("asyncio")
+    scope = marker and marker.kwargs.get("loop_scope")
+    with contextlib.suppress(ValueError):  # Older releases lack this setting.
+        scope = scope or request.config.getini("asyncio_default_test_loop_scope")
+    rig: _Rig = request.getfixturevalue(f"_ex9000_rig_in_{scope or 'function'}_loop")
+    return rig
+
+
+@pytest.fixture
+def ex9000_bus(_ex9000_rig: _Rig) -> ex.Bus:
+    """An open bus on `ex9000_line`, or on the real line that --ex9000-port names."""
+    return _ex9000_rig.bus
+
+
+@pytest.fixture
+def ex9000_device(_ex9000_rig: _Rig, ex9000_bus: ex.Bus) -> Callable[..., Awaitable[ex.Device]]:
+    """`await ex9000_device(address, model)` declares a module and gives its proxy.
+
+    It is added to the simulator. On a real line it must answer, and its outputs are put back
+    after the test.
+    """
+    return _ex9000_rig.declare
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(
+    item: pytest.Item,
+) -> Generator[None, pytest.TestReport, pytest.TestReport]:
+    report = yield
+    if report.failed:
+        values = (getattr(item, "funcargs", None) or {}).values()
+        for bus in dict.fromkeys(value for value in values if isinstance(value, ex.Bus)):
+            if frames := bus.recent_frames()[-_REPORTED_FRAMES:]:
+                report.sections.append((f"last frames of {bus!r}", "\n".join(frames)))
+    return report
