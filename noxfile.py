@@ -1,0 +1,97 @@
+"""The project's checks. `nox` runs the quick ones; `nox -s soak day bench` the long ones."""
+
+import re
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import nox
+
+nox.options.sessions = ["tests", "lint", "types", "lowest", "package"]
+
+ROOT = Path(__file__).parent
+PROJECT = nox.project.load_toml(ROOT / "pyproject.toml")["project"]
+# The peers that the benchmark runs need this.
+BENCH_PYTHON = "3.13"
+
+
+@nox.session
+def tests(session: nox.Session) -> None:
+    """Run the tests."""
+    session.install("-e", ".[test]")
+    session.run("pytest", *session.posargs)
+
+
+@nox.session
+def lint(session: nox.Session) -> None:
+    """Check style and the direction of imports."""
+    session.install("-e", ".", "ruff~=0.17.0", "import-linter>=2.5")
+    session.run("ruff", "check", ".")
+    session.run("ruff", "format", "--check", ".")
+    session.run("lint-imports")
+
+
+@nox.session
+def types(session: nox.Session) -> None:
+    """Check the source with strict mypy, as each system sees it."""
+    session.install("-e", ".", "mypy", "pytest", "pytest-asyncio", "types-pyserial")
+    for platform in ("linux", "darwin", "win32"):
+        session.run("mypy", "--platform", platform)
+
+
+@nox.session
+def lowest(session: nox.Session) -> None:
+    """Run the tests with the lowest allowed version of each dependency."""
+    pytest = [
+        name for name in PROJECT["optional-dependencies"]["test"] if name.startswith("pytest")
+    ]
+    pins = [re.sub(r">=([\d.]+).*", r"==\1", name) for name in PROJECT["dependencies"] + pytest]
+    session.install("-e", ".[test]", *pins)
+    session.run("pytest", "-q", *session.posargs)
+
+
+@nox.session
+def package(session: nox.Session) -> None:
+    """Install from a wheel and from git, and run the demo outside the checkout."""
+    session.install("build")
+    scratch = Path(session.create_tmp()).resolve()
+    shutil.rmtree(scratch / "dist", ignore_errors=True)
+    session.run("python", "-m", "build", "--outdir", str(scratch / "dist"), silent=True)
+    [wheel] = (scratch / "dist").glob("*.whl")
+    with tempfile.TemporaryDirectory() as outside, session.chdir(outside):
+        for number, source in enumerate((str(wheel), f"git+{ROOT.resolve().as_uri()}")):
+            scripts = Path(outside, str(number), Path(session.bin).name)
+            session.run("python", "-m", "venv", str(scripts.parent))
+            session.run(str(scripts / "pip"), "install", "-q", source, external=True)
+            session.run(str(scripts / "ex9000"), "demo", external=True)
+
+
+@nox.session
+def soak(session: nox.Session) -> None:
+    """Run 1,000,000 transactions with every fault, on virtual time."""
+    session.install("-e", ".[test]")
+    session.run("python", "-m", "tests.soak", "--transactions", "1000000", *session.posargs)
+
+
+@nox.session
+def day(session: nox.Session) -> None:
+    """Keep watchdogs fed for a simulated day, under load and with every fault."""
+    session.install("-e", ".[test]")
+    session.run("python", "-m", "tests.soak", "--seconds", "86400", *session.posargs)
+
+
+def find_python(version: str) -> str:
+    """Prefer pyenv's own path, as its shim refuses a version that is not selected."""
+    if shutil.which("pyenv"):
+        found = subprocess.run(["pyenv", "prefix", version], capture_output=True, text=True)
+        if found.returncode == 0:
+            return str(Path(found.stdout.strip(), "bin", "python"))
+    return version
+
+
+@nox.session(python=find_python(BENCH_PYTHON))
+def bench(session: nox.Session) -> None:
+    """Measure this driver beside its peers. Add `-- --write` to update the docs."""
+    session.install("-e", ".", "tmodbus[async-serial]", "anymodbus", "matplotlib")
+    session.run("python", "-m", "benchmarks", *session.posargs)

@@ -1,0 +1,75 @@
+import asyncio
+import json
+import os
+import signal
+import sys
+from subprocess import PIPE
+from typing import NamedTuple
+
+import pytest
+
+from ex9000_async import sim
+
+
+class Result(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+    @property
+    def rows(self):
+        assert self.code == 0, self.err
+        return [json.loads(line) for line in self.out.splitlines()]
+
+    def assert_fails(self, code, *words):
+        assert self.code == code, self.err
+        assert len(self.err.splitlines()) <= 2, self.err
+        for word in words:
+            assert word in self.err
+
+
+class Command:
+    """Runs `ex9000` as a subprocess, with EX9000_PORT naming a simulated line."""
+
+    def __init__(self, port):
+        self.port = port
+        self.processes = []
+
+    async def start(self, words):
+        process = await asyncio.create_subprocess_exec(
+            *(sys.executable, "-W", "error", "-m", "ex9000_async", *words.split()),
+            stdin=PIPE,
+            stdout=PIPE,
+            stderr=PIPE,
+            env=os.environ | {"EX9000_PORT": self.port},
+            # A job in the background inherits an ignored SIGINT.
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        )
+        self.processes.append(process)
+        return process
+
+    async def finish(self, process, answer="", *, interrupt=False):
+        if interrupt:
+            process.send_signal(signal.SIGINT)
+        out, err = await process.communicate(answer.encode())
+        assert b"Traceback" not in err, err.decode()
+        return Result(process.returncode, out.decode(), err.decode())
+
+    async def __call__(self, words, answer=""):
+        return await self.finish(await self.start(words), answer)
+
+
+@pytest.fixture
+def line():
+    return sim.Line(baudrate=9600)
+
+
+@pytest.fixture
+async def ex9000(line):
+    async with sim.serve_pty(line) as port:
+        command = Command(port)
+        yield command
+        for process in command.processes:
+            if process.returncode is None:
+                process.kill()
+                await process.communicate()

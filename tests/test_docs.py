@@ -1,0 +1,162 @@
+"""The examples in the README and the docs, run against the simulator on a pty."""
+
+import asyncio
+import json
+import os
+import re
+import shlex
+import sys
+import urllib.error
+import urllib.request
+from pathlib import Path
+from subprocess import PIPE, STDOUT
+
+import pytest
+
+import ex9000_async as ex
+from ex9000_async import sim
+from tests.helpers import free_port, needs_pty, running
+
+ROOT = Path(__file__).parent.parent
+PAGES = {
+    page: page.read_text(encoding="utf-8")
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+}
+
+
+def blocks(language, starting=""):
+    return [
+        pytest.param(code, id=f"{page.stem}-{number}")
+        for page, text in PAGES.items()
+        for number, code in enumerate(re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL))
+        if re.match(starting, code)
+    ]
+
+
+@pytest.fixture
+def line():
+    line = sim.Line(baudrate=9600)
+    line.add(1, "EX9060")
+    line.add(2, "EX9051", protocol="dcon")
+    return line
+
+
+@pytest.fixture
+async def start(line, tmp_path):
+    """Start Python on some code or arguments, with the examples' port on the simulated line."""
+    processes = []
+
+    async def start(*arguments, code=None, **env):
+        if code is not None:
+            (tmp_path / arguments[-1]).write_text(code.replace("/dev/ttyUSB0", port))
+        process = await asyncio.create_subprocess_exec(
+            sys.executable,
+            *(argument.replace("/dev/ttyUSB0", port) for argument in arguments),
+            cwd=tmp_path,
+            env=os.environ | {"EX9000_PORT": port} | env,
+            stdin=PIPE,
+            stdout=PIPE,
+            stderr=STDOUT,
+        )
+        processes.append(process)
+        return process
+
+    async with sim.serve_pty(line) as port:
+        yield start
+        for process in processes:
+            if process.returncode is None:
+                process.kill()
+                await process.communicate()
+
+
+async def output_of(process, answer=b""):
+    output = (await process.communicate(answer))[0].decode()
+    assert process.returncode == 0, output
+    return output
+
+
+@needs_pty
+@pytest.mark.parametrize("code", blocks("python", r"(?!# \w+\.py)"))
+async def test_a_script_runs(code, line, start):
+    async def press_the_button():
+        while True:
+            await asyncio.sleep(0.3)
+            line[1].set_input(3, not line[1].inputs[3])
+
+    async with running(press_the_button()):
+        assert "Warning" not in await output_of(await start("example.py", code=code))
+
+
+@needs_pty
+@pytest.mark.parametrize("options", [[], ["--ex9000-port=/dev/ttyUSB0"]], ids=["desk", "lab"])
+@pytest.mark.parametrize("code", blocks("python", r"# test_"))
+async def test_a_rig_passes(code, options, line, start):
+    line[1].wire(0, line[1], 0)
+    assert " passed" in await output_of(
+        await start("-m", "pytest", *options, "test_it.py", code=code)
+    )
+    assert line[1].outputs == 0
+
+
+@needs_pty
+@pytest.mark.parametrize("code", blocks("python", r"# service\.py"))
+async def test_the_service_switches_and_shuts_down_cleanly(code, line, start):
+    port = free_port()
+
+    def fetch(method, path):
+        request = urllib.request.Request(f"http://127.0.0.1:{port}{path}", method=method)
+        try:
+            response = urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request)
+        except urllib.error.HTTPError as error:
+            response = error
+        with response:
+            return response.status, json.load(response)
+
+    service = await start("service.py", code=code, HTTP_PORT=str(port))
+    async for message in service.stdout:
+        if b"Uvicorn running" in message:
+            break
+    assert await asyncio.to_thread(fetch, "PUT", "/pump") == (200, {"pump": True})
+    assert (await asyncio.to_thread(fetch, "GET", "/"))[1]["pump"]
+    line.inject("corrupted", times=None)
+    assert (await asyncio.to_thread(fetch, "PUT", "/pump"))[0] == 503
+    line.clear_faults()
+    assert (line[1].outputs, line[1].watchdog.enabled) == (1, True)
+    service.terminate()
+    assert b"shutdown complete" in (await service.communicate())[0]
+    assert line[1].outputs == 0
+    assert line[1].watchdog == ex.WatchdogStatus(enabled=False, timeout=2, tripped=False)
+
+
+@needs_pty
+@pytest.mark.parametrize(
+    "page", [p for p, text in PAGES.items() if "```console" in text], ids=lambda p: p.stem
+)
+async def test_commands_print_what_is_shown(page, line, start):
+    unknown = line.add(200, "EX9060", protocol="dcon", baudrate=2400)
+    unknown.power_cycle(init=True)
+    session = "".join(re.findall(r"```console\n(.*?)```", PAGES[page], re.DOTALL))
+    for command, shown in re.findall(r"^\$ ex9000 (.*)\n((?:[^$].*\n)*)", session, re.MULTILINE):
+        output = await output_of(await start("-m", "ex9000_async", *shlex.split(command)), b"y\n")
+        progress = r"(?m)^(Scanning at|Modules found).*\n"
+        assert re.sub(progress, "", output).replace("[y/N] ", "[y/N] y\n") == shown
+        if "Power the module off" in output:
+            unknown.power_cycle()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", PAGES[page]):
+        target = (page.parent / path).resolve() if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8"))
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_table_of_models_is_true():
+    for model in ex.MODELS:
+        row = (
+            f"| {model} | {model.inputs} | {model.outputs} | {'yes' if model.confirmed else 'no'} |"
+        )
+        assert row in PAGES[ROOT / "docs" / "models.md"]
