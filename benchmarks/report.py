@@ -1,0 +1,57 @@
+"""Turns figures into Markdown tables and a chart, and puts them into the docs."""
+
+import importlib.metadata
+import os
+import platform
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+from .drivers import DRIVERS, OURS
+from .speed import Polling
+
+DOCS = Path(__file__).parent.parent / "docs"
+
+
+def table(head: list[str], rows: Iterable[list[str]]) -> str:
+    return "\n".join("| " + " | ".join(row) + " |" for row in [head, ["---"] * len(head), *rows])
+
+
+def setting() -> str:
+    processor = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in DRIVERS)
+    return (
+        f"{versions}.\nPython {platform.python_version()} on {platform.system()} "
+        f"{platform.release().partition('-')[0]}, {os.cpu_count()} cores of "
+        f"{processor[1] if processor else platform.machine()}."
+    )
+
+
+def write_sections(sections: dict[str, str]) -> None:
+    page = DOCS / "performance.md"
+    text = page.read_text()
+    for name, body in sections.items():
+        before, start, rest = text.partition(f"<!-- {name} -->\n")
+        _, end, after = rest.partition("<!-- end -->")
+        text = f"{before}{start}{body}\n{end}{after}"
+    page.write_text(text)
+
+
+def write_chart(polling: dict[int, dict[str, Polling]]) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 2.4), layout="constrained")
+    panels = figure.subplots(1, len(polling), sharey=True)
+    for axes, (baudrate, results) in zip(panels, polling.items(), strict=True):
+        for name, result in reversed(results.items()):
+            style = {"color": "#2166ac" if name == OURS else "#aaaaaa"}
+            if result.early:
+                style = {"color": "white", "edgecolor": "#aaaaaa", "hatch": "///"}
+            bar = axes.barh(name, 100 * result.share, **style)
+            label = f"{result.share:.0%}" + (", breaks the gap" if result.early else "")
+            axes.bar_label(bar, [label], padding=3, fontsize=9)
+        axes.axvline(100, color="black", linewidth=0.6, linestyle=":")
+        axes.set(title=f"{baudrate} baud", xlim=(0, 190), xticks=[0, 50, 100])
+        axes.spines[["top", "right"]].set_visible(False)
+    figure.supxlabel("Modbus polling of 8 simulated modules, % of the wire's limit", fontsize=10)
+    figure.savefig(DOCS / "polling.png", dpi=110, metadata={"Software": None})
