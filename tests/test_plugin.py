@@ -66,9 +66,8 @@ def test_it_does_no_harm_without_pytest_asyncio(pytester):
         def test_line(ex9000_line): assert ex9000_line.add(1, "EX9060").outputs == 0
         def test_bus(ex9000_bus): assert ex9000_bus
     """)
-    hidden = "import sys, pytest; sys.modules['pytest_asyncio'] = None; pytest.console_main()"
-    options = ("-W", "error", "-p", "no:asyncio", "-p", "no:looptime_plugin")
-    result = pytester.run(sys.executable, "-c", hidden, *options)
+    pytester.makepyfile(pytest_asyncio="raise ImportError('this hides the installed package')")
+    result = pytester.runpytest_subprocess("-Werror", "-pno:asyncio", "-pno:looptime_plugin")
     result.assert_outcomes(passed=2, errors=1)
     result.stdout.fnmatch_lines(["*needs pytest-asyncio*"])
 
@@ -139,7 +138,9 @@ def on_the_module(lab, call):
         async with ex.open_bus(port, protocol=protocol) as bus:
             return await call(bus.device(1, "EX9060"))
 
-    return asyncio.run(main())
+    # `asyncio.run` would displace the loop that pytest-asyncio has set, and leave it unclosed.
+    with asyncio.Runner(loop_factory=asyncio.new_event_loop) as runner:
+        return runner.run(main())
 
 
 @needs_pty
@@ -185,9 +186,9 @@ def test_outputs_that_cannot_be_restored_are_an_error(run, lab):
         import pytest
 
         @pytest.mark.asyncio
-        async def test_loses_the_module(ex9000_device):
-            relays = await ex9000_device(1, "EX9060")
-            assert (await relays.configure(address=2)).new.address == 2
+        async def test_loses_the_module(ex9000_device, ex9000_bus):
+            await ex9000_device(1, "EX9060")
+            assert await ex9000_bus.send_dcon("%0102400600") == "!02"
     """
     result = run(source, *lab)
     result.assert_outcomes(passed=1, errors=1)
