@@ -23,7 +23,7 @@ from ex9000_async import sim
 MODELS = {1: "EX9060", 2: "EX9055", 3: "EX9043", 4: "EX9065"}
 MORTAL = "EX9065"
 TIMEOUT, WATCHDOG = 0.05, 2.0
-FAULT_RATE = 0.004
+FAULT_RATE, SLOW_SPELL_RATE = 0.004, 0.005
 HANG = 120
 FAILURES = (
     "wrong values", "false confirmations", "collisions", "early frames", "hangs", "leaked tasks",
@@ -133,6 +133,7 @@ class Soak:
                 self.truths.append(Truth(module, device, self.counts))
                 if model != MORTAL:
                     await device.arm_watchdog(10 * WATCHDOG if self.unplug else WATCHDOG)
+        self.crowded = self.truths[0]
         for fault in sim.Fault:
             # A reply later than the quiet window is past what any driver can tell.
             self.line.inject(
@@ -141,7 +142,8 @@ class Soak:
 
     async def caller(self, rng):
         while True:
-            truth = rng.choice(self.truths)
+            # Replies are confused most easily when callers crowd on one module.
+            truth = rng.choice([self.crowded, rng.choice(self.truths)])
             device = truth.device.with_options(priority=rng.choice(list(ex.Priority)))
             impatient = rng.random() < 0.1
             try:
@@ -161,6 +163,11 @@ class Soak:
         while True:
             await asyncio.sleep(0.1)
             rng.choice(self.truths).stir(rng)
+            if rng.random() < 0.05:
+                self.crowded = rng.choice(self.truths)
+            # A lone late reply mostly meets other frames. In a slow spell it can arrive whole.
+            if rng.random() < SLOW_SPELL_RATE:
+                self.line.inject("late", times=12, delay=rng.uniform(1.2, 1.7) * TIMEOUT)
 
     async def outages(self, rng):
         mortal = [truth.module for truth in self.truths if truth.module.model.name == MORTAL]

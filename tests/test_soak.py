@@ -10,7 +10,7 @@ def test_a_quick_soak_finds_nothing_wrong(seed, length):
     counts = soak(seed, **length)
     assert failures(counts) == {}
     assert min(counts["retries"], counts["cancellations"], counts["errors"]) > 20
-    assert counts["answers"] > 5 * counts["errors"]
+    assert counts["answers"] > 3 * counts["errors"]
 
 
 @pytest.mark.parametrize(
@@ -19,5 +19,5 @@ def test_a_quick_soak_finds_nothing_wrong(seed, length):
 )
 def test_the_soak_notices_a_guarantee_that_is_taken_away(monkeypatch, part, method, symptom):
     monkeypatch.setattr(part, method, lambda *args, **kwargs: None)
-    monkeypatch.setattr("tests.soak.FAULT_RATE", 0.02)
+    monkeypatch.setattr("tests.soak.SLOW_SPELL_RATE", 0.1)
     assert symptom in failures(soak(2, transactions=10_000))
