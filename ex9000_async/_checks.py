@@ -1,8 +1,8 @@
 """Checks of arguments, each with an error that names the argument and what it may be."""
 
-import math
 import operator
-from collections.abc import Collection
+import sys
+from collections.abc import Collection, Iterable
 from typing import SupportsIndex, TypeVar
 
 T = TypeVar("T")
@@ -33,10 +33,16 @@ def flag(name: str, value: object) -> bool:
 def positive(name: str, value: object, *, or_zero: bool = False) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float):
         raise TypeError(f"{name} must be a number, not {value!r}")
-    if not math.isfinite(value) or value < 0 or (value == 0 and not or_zero):
+    if not 0 <= value <= sys.float_info.max or (value == 0 and not or_zero):
         bound = "0 or more" if or_zero else "above 0"
         raise ValueError(f"{name} must be finite and {bound}, not {value!r}")
     return float(value)
+
+
+def many(name: str, values: Iterable[T]) -> Iterable[T]:
+    if not isinstance(values, Iterable) or isinstance(values, str | bytes):
+        raise TypeError(f"{name} must be a list or another iterable, not {values!r}")
+    return values
 
 
 def one_of(name: str, value: T, choices: Collection[object]) -> T:

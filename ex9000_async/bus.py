@@ -100,7 +100,9 @@ class Bus:
         Every address, protocol and checksum setting is tried unless named. `timeout` is the wait
         at each empty address. `progress` is called with the tries done and their total.
         """
-        chosen = range(256) if addresses is None else addresses
+        chosen = range(256) if addresses is None else _checks.many("addresses", addresses)
+        if not (progress is None or callable(progress)):
+            raise TypeError(f"progress must be a function, not {progress!r}")
         numbers = sorted({_checks.integer("an address", address, 0, 255) for address in chosen})
         if protocol is not None:
             _checks.one_of("protocol", protocol, _checks.PROTOCOLS)
@@ -116,7 +118,7 @@ class Bus:
     async def sample(self, devices: Iterable[Device]) -> list[IOState]:
         """Freeze the I/O of DCON modules at one instant, and read it in the order given."""
         modules = []
-        for device in devices:
+        for device in _checks.many("devices", devices):
             if not isinstance(device, Device):
                 raise TypeError(f"only devices can be sampled, not {device!r}")
             if device._target.scheduler is not self._scheduler:
@@ -167,6 +169,8 @@ class Bus:
             finally:
                 if state and exchange.changes:
                     state.forget()
+                if address is None and exchange.request.startswith(b"#"):
+                    self._sampler.note_broadcast()
 
         options, changes = self._scheduler.options, exchange.changes
         job = Job(

@@ -21,8 +21,8 @@ _INIT_STEPS = (
 _ONLY_IN_INIT = {"dcon": {"baudrate", "protocol", "checksum"}, "modbus": {"checksum", "name"}}
 
 
-def _in_init(device: ex.Device) -> bool:
-    return device.address == _INIT_ADDRESS
+def _in_init(line: Connection, device: ex.Device) -> bool:
+    return (device.address, device.checksum, line.baudrate) == (_INIT_ADDRESS, False, 9600)
 
 
 async def _read_settings(device: ex.Device) -> dict[str, Any]:
@@ -33,11 +33,13 @@ async def _read_settings(device: ex.Device) -> dict[str, Any]:
     return attrs.asdict(config) | {"name": await if_offered(device.read_name())}
 
 
-def _check_possible(device: ex.Device, changes: dict[str, Any], new: dict[str, Any]) -> None:
+def _check_possible(
+    device: ex.Device, changes: dict[str, Any], new: dict[str, Any], in_init: bool
+) -> None:
     if new["protocol"] == "modbus" and not 1 <= new["address"] <= 247:
         cause = f"a Modbus address is 1 to 247, not {address_text(new['address'])}."
         raise Failure(Exit.USAGE, cause, "Give --new-address.")
-    if not _in_init(device) and (blocked := _ONLY_IN_INIT[device.protocol] & changes.keys()):
+    if not in_init and (blocked := _ONLY_IN_INIT[device.protocol] & changes.keys()):
         cause = f"this module's {' and '.join(sorted(blocked))} can change only in INIT mode."
         raise Failure(Exit.REFUSED, cause, _INIT_STEPS)
 
@@ -103,14 +105,15 @@ async def configure(
     async with line.module(address, need_model=False) as device:
         old = await _read_settings(device)
     changes = {key: value for key, value in wanted.items() if value != old[key]}
-    if _in_init(device) and wanted.keys() - {"name"}:
+    in_init = _in_init(line, device)
+    if in_init and wanted.keys() - {"name"}:
         if "address" not in wanted:
             cause = "a module in INIT mode answers at 0, whatever address it has stored."
             raise Failure(Exit.USAGE, cause, "Give the address to store with --new-address.")
         changes["address"] = wanted["address"]
     new, needs_power_cycle = old | changes, False
     if changes:
-        _check_possible(device, changes, new)
+        _check_possible(device, changes, new, in_init)
         if changes.keys() & {"address", "baudrate"}:
             await _check_free(line, device.address, new)
         tell = note if line.json else say
@@ -137,7 +140,7 @@ async def configure(
 def _verify(device: ex.Device, changes: dict[str, Any], stored: dict[str, Any]) -> None:
     for key, value in changes.items():
         # In INIT mode a module may not tell the address that it has stored.
-        hidden = key == "address" and _in_init(device) and stored[key] == _INIT_ADDRESS
+        hidden = key == "address" and device.address == stored[key] == _INIT_ADDRESS
         if stored[key] != value and not hidden:
             cause = f"the module's {key} reads back as {field_text(key, stored[key])}."
             raise Failure(Exit.REFUSED, cause, "Power-cycle it, and look with `ex9000 scan`.")
@@ -145,7 +148,7 @@ def _verify(device: ex.Device, changes: dict[str, Any], stored: dict[str, Any]) 
 
 def _say_next_steps(device: ex.Device, new: dict[str, Any], needs_power_cycle: bool) -> None:
     if needs_power_cycle:
-        switch = "set INIT* back to normal, " if _in_init(device) else ""
+        switch = "set INIT* back to normal, " if device.address == _INIT_ADDRESS else ""
         say(f"Power the module off, {switch}and power it on again. Then check it:")
         say(f"  ex9000 info {new['address']} --baudrate {new['baudrate']}")
     if new["name"] and device.model.name[2:] not in new["name"] and device.protocol == "dcon":

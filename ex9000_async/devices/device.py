@@ -109,7 +109,8 @@ class Device:
 
     async def set_output(self, channel: int, on: bool) -> None:
         """Switch one output, and return once the module has confirmed it."""
-        await self._set_outputs("set_output", {channel: on})
+        self._need_outputs("set_output")
+        await self._set_outputs("set_output", {outputs.output_channel(channel, self.model): on})
 
     async def set_outputs(self, value: OutputValue) -> None:
         """Set all outputs from a mask or a sequence of bools, or those that a mapping names."""
@@ -155,7 +156,7 @@ class Device:
         self, operation: str, channels: Iterable[int], make: Callable[[Dialect], Plan[None]]
     ) -> Awaitable[None]:
         return self._write(
-            operation, lambda d: self._target.state.clearing(make(d), list(channels))
+            operation, lambda d: self._target.state.counters.clearing(make(d), list(channels))
         )
 
     async def read_latches(self) -> Latches:
@@ -216,13 +217,16 @@ class Device:
         )
 
         def following(plan: Plan[ConfigResult]) -> Plan[ConfigResult]:
+            if self._target.state.pulses and address not in (None, self.address):
+                raise ValueError("the address cannot change while a pulse is on; let it end first")
             result = yield from plan
             if not result.needs_power_cycle and result.new.address != self.address:
                 self._target.move_to(result.new.address)
             return result
 
+        running_at = self._target.scheduler.link.baudrate
         return await self._write(
-            "configure", lambda d: following(d.configure(changes)), barrier=True
+            "configure", lambda d: following(d.configure(changes, running_at)), barrier=True
         )
 
     async def read_safe_outputs(self) -> Bits:
@@ -267,8 +271,8 @@ class Device:
         seconds = round(tenths) / 10
         scheduler, state = self._target.scheduler, self._target.state
         timeout = max(self._options.timeout, scheduler.options.timeout)
-        scheduler.keepalive.check_watchdog(state.station, state.dialect.feed(), seconds, timeout)
-        await self._write("arm_watchdog", lambda d: state.arm(d, seconds, timeout), barrier=True)
+        with state.arming(seconds, timeout):
+            await self._write("arm_watchdog", lambda d: state.arm(d, seconds), barrier=True)
 
     async def disarm_watchdog(self) -> None:
         await self._write("disarm_watchdog", self._target.state.disarm, barrier=True)

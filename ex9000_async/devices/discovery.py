@@ -10,7 +10,7 @@ import attrs
 
 from ..errors import BadReplyError, NoReplyError, RejectedError, UnsupportedError
 from ..models import MODELS, Model
-from ..protocol.dcon import INIT_ADDRESS
+from ..protocol.dcon import may_be_in_init
 from ..protocol.dialect import Dialect
 from ..protocol.exchange import Plan
 from ..scheduler.job import Job, Options
@@ -22,7 +22,6 @@ T = TypeVar("T")
 
 UNKNOWN = Model("unknown model")
 
-_INIT_BAUDRATE = 9600
 # The EX9068's manual shows it calling itself 9063.
 _ALSO_CALLED = {"EX9068": "9063"}
 # Addresses are taken in blocks, so that low ones are found early in every protocol.
@@ -117,8 +116,7 @@ async def _examine(scheduler: Scheduler, dialect: Dialect, quick: Options) -> Fo
         protocol=dialect.protocol,
         checksum=dialect.checksum,
         baudrate=baudrate,
-        init_mode=(dialect.address, dialect.checksum, baudrate)
-        == (INIT_ADDRESS, False, _INIT_BAUDRATE),
+        init_mode=may_be_in_init(dialect, baudrate),
     )
     try:
         try:

@@ -51,6 +51,8 @@ async def pulse(target: Target, options: Options, channel: int, seconds: float) 
             urgent = attrs.evolve(options, priority=Priority.URGENT)
             off = scheduler.submit(target.output_job(operation, urgent, bit, 0, cleanup=True))
 
+    state = target.state
+    state.pulses += 1
     scheduler.on_close[switch_off] = None
     try:
         await scheduler.run(on)
@@ -58,6 +60,7 @@ async def pulse(target: Target, options: Options, channel: int, seconds: float) 
     finally:
         del scheduler.on_close[switch_off]
         switch_off()
+        state.pulses -= 1
         if off is not None:
             with anyio.CancelScope(shield=True):
                 await scheduler.backlog.wait(off)

@@ -29,6 +29,10 @@ class Sampler:
         self._rounds = 0
         self._read_in_round: Counter[Station] = Counter()
 
+    def note_broadcast(self) -> None:
+        """Every module may now hold a sample that has not been read."""
+        self._rounds += 1
+
     async def sample(self, modules: Sequence[tuple[Target, Options]]) -> list[IOState]:
         if len({target.state for target, _ in modules}) < len(modules):
             raise ValueError("each module can be named only once in a sample")
@@ -45,7 +49,7 @@ class Sampler:
                 # An old sample that was never read would pass for new if the broadcast were lost.
                 if self._read_in_round[target.state.station] != self._rounds:
                     await run(target.job("sample", options, lambda d: d.read_sample()))
-            self._rounds += 1
+            self.note_broadcast()
             await asyncio.gather(*map(run, broadcasts.values()))
             samples = []
             for target, options in modules:

@@ -5,8 +5,7 @@ is taken at the moment of the reply that it rests on.
 """
 
 import contextlib
-from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import attrs
@@ -23,6 +22,7 @@ from ..protocol.dialect import Dialect, tripped_error
 from ..protocol.exchange import Plan
 from ..scheduler.scheduler import Scheduler
 from ..values import Bits, EventKind, WatchdogStatus
+from .counting import CounterLog
 
 T = TypeVar("T")
 
@@ -33,11 +33,15 @@ class ModuleState:
         #: That of the newest proxy, for the bus's own requests.
         self.dialect = dialect
         self.station = scheduler.station(dialect.protocol, dialect.address, dialect.checksum)
-        #: Counts, by channel, the clears that may have reached a counter.
-        self.counter_clears: Counter[int] = Counter()
-        #: Counts the restarts that the module's reset status has shown.
-        self.resets = 0
+        self.counters = CounterLog()
+        #: How many calls of `pulse` are under way.
+        self.pulses = 0
+        # The watchdog time that it is fed for, and those of calls to arm it that have not ended.
+        self._armed_for: float | None = None
+        self._arming: list[float] = []
         self._enabled: bool | None = None
+        # Whether a trip would concern this program, so that it must find out if one can happen.
+        self._concerned = False
         self._tripped = False
         self._enabled_as_of = -1
         # The outputs as last confirmed. Only a trip or a restart can change them behind our back.
@@ -47,11 +51,12 @@ class ModuleState:
 
     @property
     def fed(self) -> bool:
-        return self._scheduler.keepalive.seconds_for(self.station) is not None
+        return self._armed_for is not None
 
     @property
     def may_trip(self) -> bool:
-        return self.fed or bool(self._enabled and not self._tripped)
+        enabled = self._concerned if self._enabled is None else self._enabled
+        return self.fed or (enabled and not self._tripped)
 
     @property
     def has_state_to_lose(self) -> bool:
@@ -61,7 +66,8 @@ class ModuleState:
         """Something has happened that may have changed anything."""
         self._enabled = None
         self.forget_outputs()
-        self.counter_clears.update(range(16))
+        self.counters.doubts += 1
+        self._scheduler.attention.ring()
 
     def forget_outputs(self) -> None:
         self._expected_mask, self._drifted = 0, False
@@ -81,14 +87,6 @@ class ModuleState:
         self.note_outputs(outputs(value))
         return value
 
-    def clearing(self, clear: Plan[None], channels: list[int]) -> Plan[None]:
-        # Counted at both ends, so that a watch sees it whenever it last looked.
-        self.counter_clears.update(channels)
-        try:
-            yield from clear
-        finally:
-            self.counter_clears.update(channels)
-
     def note_tripped(self, tripped: bool) -> None:
         if tripped:
             self.forget_outputs()
@@ -99,6 +97,7 @@ class ModuleState:
 
     def _note_enabled(self, enabled: bool) -> None:
         self._enabled, self._enabled_as_of = enabled, self.station.outages
+        self._concerned |= enabled
         self._scheduler.attention.ring()
 
     def write_outputs(self, dialect: Dialect, mask: int, value: int) -> Plan[None]:
@@ -106,6 +105,9 @@ class ModuleState:
             yield from self.unless_tripped(dialect, dialect.write_outputs(mask, value))
         finally:
             self._expected_mask &= ~mask
+        if not self._concerned:
+            self._concerned = True
+            self._scheduler.attention.ring()
         self._expected_mask |= mask
         self._expected = self._expected & ~mask | value & mask
 
@@ -129,10 +131,7 @@ class ModuleState:
         enabled = None
         if not (current or self.fed):
             # This goes first: a trip between the two reads may also disable the watchdog.
-            try:
-                enabled = yield from dialect.read_enabled()
-            except UnsupportedError:
-                enabled = False
+            enabled = yield from dialect.read_enabled(guess=True)
         tripped = yield from self.read_tripped(dialect)
         if enabled is not None:
             self._note_enabled(enabled)
@@ -144,56 +143,70 @@ class ModuleState:
             self.note_tripped((yield from dialect.read_tripped()))
         return self._tripped
 
-    def read_watchdog(self, dialect: Dialect) -> Plan[WatchdogStatus]:
-        status = yield from dialect.read_watchdog()
+    def read_watchdog(self, dialect: Dialect, guess: bool | None = None) -> Plan[WatchdogStatus]:
+        status = yield from dialect.read_watchdog(guess)
         self.note_tripped(status.tripped)
         # A write of the setting may have come between the reads.
         if status.enabled or not self.station.order.busy:
             self._note_enabled(status.enabled)
         return status
 
-    def arm(self, dialect: Dialect, seconds: float, timeout: float) -> Plan[None]:
-        keepalive, feed = self._scheduler.keepalive, dialect.feed()
-        keepalive.check_watchdog(self.station, feed, seconds, timeout)
-        settled = keepalive.seconds_for(self.station)
-        either = min(seconds, settled or seconds)
-        # Feeding starts first: the last run of the program may have left the watchdog running.
+    def _feed_for(self, seconds: float | None) -> None:
+        self._armed_for = seconds
+        times = self._arming if seconds is None else [seconds, *self._arming]
+        self._scheduler.keepalive.set(self.station, self.dialect.feed(), min(times, default=None))
+
+    @contextlib.contextmanager
+    def arming(self, seconds: float, timeout: float) -> Iterator[None]:
+        """Feed while `arm` waits its turn: the last run may have left the watchdog running."""
+        keepalive = self._scheduler.keepalive
+        keepalive.check_watchdog(self.station, self.dialect.feed(), seconds, timeout)
         keepalive.beat()
-        keepalive.set(self.station, feed, either)
+        self._arming.append(seconds)
+        self._feed_for(self._armed_for)
         try:
-            old = yield from self.read_watchdog(dialect)
-            if old.tripped:
-                raise tripped_error()
-            settled = either
-            self._note_enabled(True)
-            yield from dialect.write_watchdog(old, attrs.evolve(old, enabled=True, timeout=seconds))
-            settled = seconds
+            yield
         finally:
-            keepalive.set(self.station, feed, settled)
+            self._arming.remove(seconds)
+            self._feed_for(self._armed_for)
+
+    def arm(self, dialect: Dialect, seconds: float) -> Plan[None]:
+        old = yield from self.read_watchdog(dialect, guess=False)
+        if old.tripped:
+            raise tripped_error()
+        new = attrs.evolve(old, enabled=True, timeout=seconds)
+        # If the write's reply is lost, either time may hold.
+        self._feed_for(min(seconds, self._armed_for or seconds))
+        self._note_enabled(True)
+        yield from dialect.write_watchdog(old, new)
+        self._feed_for(seconds)
+        # Until the write it ran on its old time, which may be shorter than we feed for.
+        if old.enabled and old.timeout < seconds and (yield from self.read_tripped(dialect)):
+            raise tripped_error()
         with contextlib.suppress(Ex9000Error):
             yield from self.look_for_reset(dialect)
 
     def disarm(self, dialect: Dialect) -> Plan[None]:
-        old = yield from self.read_watchdog(dialect)
+        old = yield from self.read_watchdog(dialect, guess=True)
         yield from dialect.write_watchdog(old, attrs.evolve(old, enabled=False))
-        self._scheduler.keepalive.set(self.station, dialect.feed(), None)
+        self._feed_for(None)
         # The next write checks, in case the watchdog tripped at the last moment.
-        self._enabled = None
+        self._enabled, self._concerned = None, False
 
     def clear_trip(self, dialect: Dialect) -> Plan[None]:
         if (yield from self.read_tripped(dialect)):
             self._enabled = None
             yield from dialect.clear_watchdog()
             self.note_tripped(False)
-            if not (yield from self.read_watchdog(dialect)).enabled:
-                self._scheduler.keepalive.set(self.station, dialect.feed(), None)
+            if not (yield from self.read_watchdog(dialect, guess=True)).enabled:
+                self._feed_for(None)
 
     def hand_over(self, successor: "ModuleState") -> None:
         """The module now answers at another address."""
-        keepalive = self._scheduler.keepalive
-        seconds = keepalive.seconds_for(self.station)
-        keepalive.set(successor.station, successor.dialect.feed(), seconds)
-        keepalive.set(self.station, self.dialect.feed(), None)
+        successor._feed_for(self._armed_for)
+        self._feed_for(None)
+        successor.counters, self.counters = self.counters, CounterLog()
+        successor._concerned, self._concerned = self._concerned, False
         successor.forget()
         successor.station.answered()
         successor._unreported_reset = self._unreported_reset
@@ -205,7 +218,7 @@ class ModuleState:
         if (yield from read):
             self._unreported_reset = True
             if self._reset_flag_cleared:
-                self.resets += 1
+                self.counters.resets += 1
                 self.note_power_cycle("its reset status is set")
         self._reset_flag_cleared = True
 
@@ -234,12 +247,18 @@ class ModuleState:
         dialect = self.dialect
         if self._expected_mask:
             self.note_outputs((yield from dialect.read_outputs()))
-        drifted = self._drifted
+        drifted, enabled, doubts = self._drifted, None, self.counters.doubts
+        if self._enabled is None and self._concerned and not self.fed:
+            enabled = yield from dialect.read_enabled(guess=True)
         yield from self.read_tripped(dialect)
+        # A raw command or a call to arm it may have come between the reads.
+        if enabled is not None and self._enabled is None and doubts == self.counters.doubts:
+            self._note_enabled(enabled)
         if self._reset_flag_cleared or self.fed:
             yield from self.look_for_reset(dialect)
         # A trip or a reset status would have explained the drift, and cleared it.
         if drifted and self._drifted:
+            self.counters.hints += 1
             self.note_power_cycle("its outputs are not as they were set")
         elif self._drifted:
             self._scheduler.suspect(self.station)

@@ -6,19 +6,19 @@ left by `break` leaves nothing running.
 
 import math
 import time
-from collections import Counter
 from collections.abc import AsyncGenerator
-from typing import NamedTuple
 
 from ..errors import BadReplyError, NoReplyError, PortError, QueueFullError
 from ..protocol.dialect import Dialect
 from ..protocol.exchange import Plan
 from ..scheduler.job import Options
 from ..values import Bits, InputChange, PulseTotals
+from .counting import Reading, Totals
 from .target import Target
 
 _OUTAGES = (NoReplyError, BadReplyError, PortError, QueueFullError)
-_COUNTER_RANGE, _DECIMAL_COUNTER_RANGE = 65_536, 100_000
+# A longer outage is more likely a power cut than a break in the line with a wrap in it.
+_TRUSTED_OUTAGE = 10.0
 
 
 class _Ticker:
@@ -87,66 +87,43 @@ async def _clear_latches(target: Target, options: Options) -> bool:
     return True
 
 
-class _Reading(NamedTuple):
-    counts: tuple[int, ...]
-    began: float
-    resets: int
-    clears: Counter[int]
-
-
 async def watch_pulses(
     target: Target, options: Options, interval: float, max_rate: float
 ) -> AsyncGenerator[PulseTotals, None]:
     scheduler = target.scheduler
     ticker = _Ticker(target, interval, "watch_pulses")
-    totals = (0,) * target.dialect.model.inputs
-    wrap = _COUNTER_RANGE
-    last: _Reading | None = None
+    tally = Totals(
+        target.dialect.model.inputs, max_rate, lambda why: target.state.note_power_cycle(why)
+    )
+    trusted_time = math.inf
 
-    def read(dialect: Dialect) -> Plan[_Reading]:
-        state, began = target.state, scheduler.now()
-        clears, resets = state.counter_clears.copy(), state.resets
+    def read(dialect: Dialect) -> Plan[dict[int, Reading]]:
+        log, began = target.state.counters, scheduler.now()
+        resets, ended = log.resets, log.clears_ended.copy()
+        before = [log.history(channel) for channel in range(dialect.model.inputs)]
         counts = yield from dialect.read_counters()
-        yield from state.look_for_reset(dialect)
-        if state.resets != resets:
+        yield from target.state.look_for_reset(dialect)
+        if log.resets != resets:
             # Some of those counts may be from before the restart.
-            resets = state.resets
+            resets = log.resets
             counts = yield from dialect.read_counters()
-        return _Reading(counts, began, resets, clears)
+        # A counter that was being cleared meanwhile is left for the next poll.
+        return {
+            channel: Reading(count, began, history._replace(resets=resets))
+            for channel, (count, history) in enumerate(zip(counts, before, strict=True))
+            if log.clears_begun[channel] == ended[channel]
+        }
 
     while True:
+        reachable = reset = False
         try:
-            reading = await scheduler.run(target.job("watch_pulses", options, read))
+            readings = await scheduler.run(target.job("watch_pulses", options, read))
         except _OUTAGES:
-            yield PulseTotals(time=time.time(), totals=totals, reachable=False, reset=False)
+            if not target.dialect.tells_resets:
+                trusted_time = interval + _TRUSTED_OUTAGE
         else:
-            if max(reading.counts) >= _COUNTER_RANGE:
-                wrap = _DECIMAL_COUNTER_RANGE
-            reset = False
-            if last is not None:
-                # The extra second allows for bursts.
-                most = min(max_rate * (scheduler.now() - last.began + 1), wrap / 2)
-                added, reset = _pulses_between(target, last, reading, wrap, most)
-                totals = tuple(map(sum, zip(totals, added, strict=True)))
-            last = reading
-            yield PulseTotals(time=time.time(), totals=totals, reachable=True, reset=reset)
+            reachable, reset = True, tally.add(readings, scheduler.now(), trusted_time)
+            trusted_time = math.inf
+        totals = tuple(tally.totals)
+        yield PulseTotals(time=time.time(), totals=totals, reachable=reachable, reset=reset)
         await ticker.wait()
-
-
-def _pulses_between(
-    target: Target, old: _Reading, new: _Reading, wrap: int, most: float
-) -> tuple[tuple[int, ...], bool]:
-    """The pulses on each channel, and whether any counter restarted from 0."""
-    if new.resets != old.resets:
-        return new.counts, True
-    added, reset = [], False
-    for channel, (before, after) in enumerate(zip(old.counts, new.counts, strict=True)):
-        pulses = (after - before) % wrap
-        if after < before:
-            if target.state.counter_clears[channel] != old.clears[channel]:
-                pulses, reset = after, True
-            elif pulses > most:
-                target.state.note_power_cycle(f"counter {channel} fell from {before} to {after}")
-                return new.counts, True
-        added.append(pulses)
-    return tuple(added), reset

@@ -54,7 +54,10 @@ async def open_stream(
 ) -> Channel:
     try:
         with anyio.move_on_after(_OPEN_LIMIT):
-            return _StreamChannel(await connect(), listener)
+            stream = await connect()
+            if not all(hasattr(stream, name) for name in ("send", "receive", "aclose")):
+                raise TypeError(f"got {stream!r}, which is no anyio ByteStream")
+            return _StreamChannel(stream, listener)
     except Exception as error:
         raise PortError(f"cannot open the port: {describe(error)}", advice=advice) from error
     raise PortError(f"cannot open the port: no answer in {_OPEN_LIMIT:g} s", advice=advice)

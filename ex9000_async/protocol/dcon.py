@@ -16,10 +16,11 @@ from .exchange import Exchange, Plan, ask, nothing
 
 T = TypeVar("T")
 
-INIT_ADDRESS = 0
+_INIT_ADDRESS, _INIT_BAUDRATE = 0, 9600
 
 _BYTE = "[0-9A-F]{2}"
 _WORD = "[0-9A-F]{4}"
+_COUNT = r"(?:>|!<AA>)\d{5}"
 _TEXT = dcon_frames.CHARACTER + "{0,16}"
 _RISING_EDGE, _CHECKSUM = 0x80, 0x40
 _ENABLED, _TRIPPED = 0x80, 0x04
@@ -28,6 +29,11 @@ _NEEDS_INIT = (
     "The baud rate, checksum and protocol change only in INIT mode, and only -M models have "
     "Modbus: power the module up with INIT* on, then configure address 0 in DCON at 9600 baud"
 )
+
+
+def may_be_in_init(dialect: Dialect, baudrate: int) -> bool:
+    """A module can also have stored the very settings that INIT mode imposes."""
+    return (dialect.address, dialect.checksum, baudrate) == (_INIT_ADDRESS, False, _INIT_BAUDRATE)
 
 
 def _after_address(reply: str) -> str:
@@ -45,7 +51,7 @@ class Dcon(Dialect):
         """`text` lacks the address, which follows its first character. `forms` has it as <AA>."""
         own = f"{self.address:02X}"
         # The manuals do not say which address a module in INIT mode replies from.
-        sender = _BYTE if self.address == INIT_ADDRESS else own
+        sender = _BYTE if self.address == _INIT_ADDRESS else own
         return dcon_frames.command(
             meaning,
             text[0] + own + text[1:],
@@ -79,9 +85,14 @@ class Dcon(Dialect):
             raise
 
     def has_inputs(self, count: int) -> Plan[bool]:
+        # A model without inputs lacks this command. It may refuse as it does a write, or be silent.
+        forms = rf"{_COUNT}|\?"
         try:
-            yield from self.read_counter(count - 1)
+            yield self._command("read a counter", f"#{count - 1:X}", forms, nothing, size=8)
         except RejectedError:
+            return False
+        except NoReplyError:
+            yield from self.ping()
             return False
         return True
 
@@ -125,8 +136,8 @@ class Dcon(Dialect):
             yield from self._set(f"set output {channel} {'on' if on else 'off'}", text, replies)
 
     def read_counter(self, channel: int) -> Plan[int]:
-        meaning, forms = f"read counter {channel}", r"(?:>|!<AA>)\d{5}"
-        return ask(self._command(meaning, f"#{channel:X}", forms, lambda r: int(r[-5:]), size=8))
+        meaning = f"read counter {channel}"
+        return ask(self._command(meaning, f"#{channel:X}", _COUNT, lambda r: int(r[-5:]), size=8))
 
     def read_counters(self) -> Plan[tuple[int, ...]]:
         counts = []
@@ -192,9 +203,9 @@ class Dcon(Dialect):
         except RejectedError:
             return None
 
-    def _read_settings(self) -> Plan[str]:
+    def _read_settings(self, **options: Any) -> Plan[str]:
         forms = f"!<AA>{_BYTE}{_WORD}"
-        return ask(self._command("read configuration", "$2", forms, str, size=9))
+        return ask(self._command("read configuration", "$2", forms, str, size=9, **options))
 
     def _read_protocol(self) -> Plan[ProtocolName | None]:
         try:
@@ -219,26 +230,26 @@ class Dcon(Dialect):
     def read_config(self) -> Plan[Config]:
         return (yield from self._read_config())[0]
 
-    def configure(self, changes: Changes) -> Plan[ConfigResult]:
-        if self.address == INIT_ADDRESS and changes.address is None:
+    def configure(self, changes: Changes, baudrate: int) -> Plan[ConfigResult]:
+        maybe_init = may_be_in_init(self, baudrate)
+        if maybe_init and changes.address is None:
             raise ValueError(
                 "a module in INIT mode answers at 0 whatever address it has stored: "
                 "name the address to store, so that 0 is not stored by accident"
             )
         if changes.protocol == "modbus" and not self.model.modbus:
             raise UnsupportedError(f"the driver cannot speak Modbus to an {self.model}")
-        return self._configure(changes)
+        return self._configure(changes, maybe_init)
 
-    def _configure(self, changes: Changes) -> Plan[ConfigResult]:
+    def _configure(self, changes: Changes, maybe_init: bool) -> Plan[ConfigResult]:
         old, flags = yield from self._read_config()
         new = changes.applied_to(old)
-        in_init = self.address == INIT_ADDRESS
         # The protocol goes first: outside INIT mode it is refused before anything has changed.
         if new.protocol != old.protocol:
-            text = f"$P{int(new.protocol == 'modbus')}"
-            yield from self._set("set protocol", text, advice=_NEEDS_INIT)
-        # A reply from 00 says nothing of the stored address, so 00 never counts as a match.
-        if attrs.evolve(new, protocol=old.protocol) != old or new.address == INIT_ADDRESS:
+            yield from self._set_protocol(old.protocol, new.protocol)
+        # A reply from 00 in INIT mode says nothing of the stored address, so it is never a match.
+        hidden = maybe_init and new.address == _INIT_ADDRESS
+        if attrs.evolve(new, protocol=old.protocol) != old or hidden:
             flags &= ~(_CHECKSUM | _RISING_EDGE)
             flags |= _CHECKSUM if new.checksum else 0
             flags |= _RISING_EDGE if new.count_edge == "rising" else 0
@@ -249,8 +260,30 @@ class Dcon(Dialect):
                 advice=_NEEDS_INIT,
                 repeatable=new.address == self.address,
             )
-        at_once = attrs.evolve(old, address=new.address, count_edge=new.count_edge)
-        return ConfigResult(old=old, new=new, needs_power_cycle=in_init or new != at_once)
+        waits = (new.baudrate, new.checksum) != (old.baudrate, old.checksum)
+        waits = waits or hidden or "modbus" in (old.protocol, new.protocol)
+        if maybe_init and not waits:
+            waits = yield from self._stayed(new.address)
+        return ConfigResult(old=old, new=new, needs_power_cycle=waits)
+
+    def _set_protocol(self, old: ProtocolName | None, new: ProtocolName | None) -> Plan[None]:
+        # A model without Modbus may ignore this command, as it did the reading of the protocol.
+        optional = (old, new) == (None, "dcon")
+        try:
+            text = f"$P{int(new == 'modbus')}"
+            yield from self._set("set protocol", text, advice=_NEEDS_INIT, optional=optional)
+        except NoReplyError:
+            if not optional:
+                raise
+
+    def _stayed(self, new_address: int) -> Plan[bool]:
+        """Whether it still answers at 0, as only a module in INIT mode does."""
+        try:
+            yield from self._read_settings(optional=True)
+        except NoReplyError:
+            yield from self.at(new_address).ping()
+            return False
+        return True
 
     def read_stored(self, which: Stored) -> Plan[Bits]:
         count = self.model.outputs
@@ -272,10 +305,10 @@ class Dcon(Dialect):
     def read_tripped(self) -> Plan[bool]:
         return bool((yield from self._read_flags()) & _TRIPPED)
 
-    def read_enabled(self) -> Plan[bool]:
-        return (yield from self.read_watchdog()).enabled
+    def read_enabled(self, guess: bool | None) -> Plan[bool]:
+        return (yield from self.read_watchdog(guess)).enabled
 
-    def read_watchdog(self) -> Plan[WatchdogStatus]:
+    def read_watchdog(self, guess: bool | None) -> Plan[WatchdogStatus]:
         setting = yield from self._query("read watchdog setting", "~2", f"[01]?{_BYTE}", 3)
         flags = yield from self._read_flags()
         return WatchdogStatus(

@@ -151,9 +151,11 @@ class Dialect(abc.ABC):
     @abc.abstractmethod
     def read_config(self) -> Plan[Config]: ...
     @abc.abstractmethod
-    def configure(self, changes: Changes) -> Plan[ConfigResult]: ...
-    @abc.abstractmethod
     def read_stored(self, which: Stored) -> Plan[Bits]: ...
+
+    @abc.abstractmethod
+    def configure(self, changes: Changes, baudrate: int) -> Plan[ConfigResult]:
+        """`baudrate` is the line's, which may differ from the one stored."""
 
     @abc.abstractmethod
     def write_stored(self, which: Stored, value: int, current: int) -> Plan[None]:
@@ -163,10 +165,14 @@ class Dialect(abc.ABC):
     def feed(self) -> Exchange[None]: ...
     @abc.abstractmethod
     def read_tripped(self) -> Plan[bool]: ...
+
     @abc.abstractmethod
-    def read_enabled(self) -> Plan[bool]: ...
+    def read_enabled(self, guess: bool | None) -> Plan[bool]:
+        """If the module will not tell, give `guess`, or raise if that is None."""
+
     @abc.abstractmethod
-    def read_watchdog(self) -> Plan[WatchdogStatus]: ...
+    def read_watchdog(self, guess: bool | None) -> Plan[WatchdogStatus]:
+        """`guess` is as for `read_enabled`."""
 
     @abc.abstractmethod
     def write_watchdog(self, old: WatchdogStatus, new: WatchdogStatus) -> Plan[None]:

@@ -202,14 +202,14 @@ class Modbus(Dialect):
             return config
         return attrs.evolve(config, count_edge="rising" if rising else "falling")
 
-    def configure(self, changes: Changes) -> Plan[ConfigResult]:
+    def configure(self, changes: Changes, baudrate: int) -> Plan[ConfigResult]:
         if changes.checksum is not None:
             raise self._lacks("set the DCON checksum")
         if changes.address is not None:
             _checks.address(changes.address, self.protocol)
-        return self._configure(changes)
+        return self._configure(changes, baudrate)
 
-    def _configure(self, changes: Changes) -> Plan[ConfigResult]:
+    def _configure(self, changes: Changes, baudrate: int) -> Plan[ConfigResult]:
         old = yield from self.read_config()
         new = changes.applied_to(old)
         if new.count_edge != old.count_edge:
@@ -223,7 +223,7 @@ class Modbus(Dialect):
             yield from self._write_coil("set protocol", _PROTOCOL, modbus, optional=True)
         if new.address != old.address:
             yield from self._set_address(new.address)
-        running = attrs.evolve(new, address=self.address, protocol="modbus", baudrate=old.baudrate)
+        running = attrs.evolve(new, address=self.address, protocol="modbus", baudrate=baudrate)
         return ConfigResult(old=old, new=new, needs_power_cycle=new != running)
 
     def _set_address(self, address: int) -> Plan[None]:
@@ -252,12 +252,18 @@ class Modbus(Dialect):
     def read_tripped(self) -> Plan[bool]:
         return self._coil("watchdog status", _WATCHDOG_TRIPPED, optional=True)
 
-    def read_enabled(self) -> Plan[bool]:
-        return self._coil("watchdog enable", _WATCHDOG_ENABLED, optional=True)
+    def read_enabled(self, guess: bool | None) -> Plan[bool]:
+        # The manuals of the EX9041 and EX9065 show this coil only being written.
+        try:
+            return (yield from self._coil("watchdog enable", _WATCHDOG_ENABLED, optional=True))
+        except UnsupportedError:
+            if guess is None:
+                raise
+            return guess
 
-    def read_watchdog(self) -> Plan[WatchdogStatus]:
+    def read_watchdog(self, guess: bool | None) -> Plan[WatchdogStatus]:
         tenths = yield from self._register("watchdog time", _WATCHDOG_TIME, optional=True)
-        enabled = yield from self.read_enabled()
+        enabled = yield from self.read_enabled(guess)
         tripped = yield from self.read_tripped()
         return WatchdogStatus(enabled=enabled, timeout=tenths / 10, tripped=tripped)
 

@@ -67,17 +67,20 @@ class Backlog:
             and (twin := self._shareable.setdefault(job.share, job)) is not job
         ):
             counts["shared"] += 1
-            if job.priority > twin.priority:
-                self._parked.pop(twin, None)
-                self.queue.remove(twin)
-                twin.priority = job.priority
-                self.queue.add(twin)
+            self.raise_priority(twin, job.priority)
             return twin
         job.number, job.queued_at = next(self._numbers), self._now()
         self.jobs[job] = job.station.jobs[job] = None
         job.station.order.add(job)
         self.queue.add(job)
         return job
+
+    def raise_priority(self, job: Job[Any], priority: Priority) -> None:
+        if priority > job.priority:
+            self._parked.pop(job, None)
+            self.queue.remove(job)
+            job.priority = priority
+            self.queue.add(job)
 
     async def wait(self, job: Job[T]) -> T:
         if not job.done:

@@ -80,10 +80,6 @@ class Keepalive:
             self._alarm.ring()
         self._alive_until, self._lapsed = now + self._heartbeat, False
 
-    def seconds_for(self, station: Station) -> float | None:
-        feed = self._feed_of.get(station)
-        return None if feed is None else feed.modules[station]
-
     def check_watchdog(
         self, station: Station, exchange: Exchange[None], seconds: float, timeout: float
     ) -> None:

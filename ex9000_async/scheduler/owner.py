@@ -16,7 +16,7 @@ from ..errors import BadReplyError, Ex9000Error, NoReplyError
 from ..link.clock import Alarm, clock_of, let_input_in
 from ..link.link import Link, Outcome
 from ..protocol.exchange import Exchange
-from ..values import EventKind
+from ..values import EventKind, Priority
 from .backlog import Backlog, own_copy
 from .job import Job
 from .keepalive import Keepalive
@@ -36,11 +36,13 @@ class Owner:
         keepalive: Keepalive,
         reports: Reports,
         *,
+        timeout: float,
         alarm: Alarm,
         suspect: Callable[[Station], None],
     ) -> None:
         self._link, self._backlog, self._keepalive = link, backlog, keepalive
         self._reports, self._alarm, self._suspect = reports, alarm, suspect
+        self._timeout = timeout
         self._now = clock_of(asyncio.get_running_loop())
         self._windows = QuietWindows()
         self._feeds_in_a_row = 0
@@ -174,15 +176,21 @@ class Owner:
 
         full_wait = link.time_for(exchange, timeout)
         limit = min(limit, now + full_wait + timeout)
-        outcome = await link.transact(
-            exchange, station.address, self._wait_for(job, exchange), limit
-        )
+        # A scan's short timeout is no promise that the line's modules are as quick.
+        lateness = max(timeout, self._timeout - timeout) if job.scanning else timeout
+        try:
+            outcome = await link.transact(
+                exchange, station.address, self._wait_for(job, exchange), limit
+            )
+        except asyncio.CancelledError:
+            self._windows.open(job, now + full_wait + lateness, whole_line=True)
+            raise
         job.heard = outcome.reply or outcome.heard
         if outcome.reply is not None:
             self._answered(job, exchange, outcome, outcome.reply, applied_before)
         else:
             # The module may answer even though the port has gone, and the port may come back.
-            late_until = outcome.started + full_wait + timeout
+            late_until = outcome.started + full_wait + lateness
             self._windows.open(job, late_until, whole_line=exchange.anonymous)
             if link.failure is None:
                 self._unanswered(job, exchange, outcome)
@@ -209,6 +217,9 @@ class Owner:
         )
         if exchange is job.step and not job.done:
             self._backlog.advance(job, value, refusal)
+            # A change that is half made must not wait behind reads.
+            if job.writes and job.may_have_applied and not job.done:
+                self._backlog.raise_priority(job, Priority.HIGH)
 
     def _unanswered(self, job: Job[Any], exchange: Exchange[Any], outcome: Outcome) -> None:
         station, garbled = job.station, outcome.garbled

@@ -1,11 +1,12 @@
 """Quiet windows: after a timeout, what could be taken for the late reply waits.
 
 A window stays open until `expire` closes it, not merely until its time, so that the owner can look
-at the port first.
+at the port first. Replies to a scan's frames name their sender, so those cannot mislead one
+another, and a scan's windows hold only other jobs.
 """
 
 import math
-from typing import Any, Literal
+from typing import Any
 
 from .job import Job
 from .station import Station
@@ -13,16 +14,15 @@ from .station import Station
 
 class QuietWindows:
     def __init__(self) -> None:
-        self._until: dict[Station | Literal["line", "scan"], float] = {}
+        # By the module held, or None for the whole line, and by whether a scan opened it.
+        self._until: dict[tuple[Station | None, bool], float] = {}
         self.next_expiry = math.inf
 
     def __bool__(self) -> bool:
         return bool(self._until)
 
     def open(self, job: Job[Any], until: float, *, whole_line: bool) -> None:
-        key: Station | Literal["line", "scan"] = job.station
-        if whole_line:
-            key = "scan" if job.scanning else "line"
+        key = (None if whole_line else job.station, job.scanning)
         self._until[key] = max(until, self._until.get(key, until))
         self.next_expiry = min(self._until.values())
 
@@ -31,11 +31,14 @@ class QuietWindows:
         self.next_expiry = min(self._until.values(), default=math.inf)
 
     def holds_module(self, job: Job[Any]) -> bool:
-        return job.station in self._until
+        return bool(self._until) and self._holds_until(job.station, job) is not None
 
     def holds_line_until(self, job: Job[Any] | None) -> float | None:
         """When the whole line opens for `job`, if it is closed now."""
-        if "line" in self._until:
-            return self._until["line"]
-        # Replies to a scan's frames name their sender, so these cannot mislead one another.
-        return None if job is not None and job.scanning else self._until.get("scan")
+        return self._holds_until(None, job)
+
+    def _holds_until(self, held: Station | None, job: Job[Any] | None) -> float | None:
+        until = self._until.get((held, False))
+        if until is None and not (job and job.scanning):
+            return self._until.get((held, True))
+        return until

@@ -23,7 +23,8 @@ _LEVELS = {
 class EventReader:
     """Holds one reader's unread events. When it is full the oldest go, and are counted."""
 
-    def __init__(self) -> None:
+    def __init__(self, waiting: "list[EventReader]") -> None:
+        self._waiting = waiting
         self._events: deque[Event] = deque()
         self._missed = 0
         self._ended = False
@@ -48,7 +49,11 @@ class EventReader:
             if self._ended:
                 raise StopAsyncIteration
             self._ready.clear()
-            await self._ready.wait()
+            self._waiting.append(self)
+            try:
+                await self._ready.wait()
+            finally:
+                self._waiting.remove(self)
         if self._missed:
             missed, self._missed = self._missed, 0
             message = f"{missed} events were dropped, because they were not read in time"
@@ -75,6 +80,8 @@ class Reports:
     def __init__(self, port: str) -> None:
         self._port = port
         self._readers: weakref.WeakSet[EventReader] = weakref.WeakSet()
+        # Nothing else may refer to a task that waits for an event, and it must not be collected.
+        self._waiting: list[EventReader] = []
         self._ended = False
         #: Keyed by the fields of `Stats`.
         self.counts: Counter[str] = Counter()
@@ -82,7 +89,7 @@ class Reports:
         self.reply_times = Times()
 
     def events(self) -> EventReader:
-        reader = EventReader()
+        reader = EventReader(self._waiting)
         self._readers.add(reader)
         if self._ended:
             reader.end()

@@ -6,7 +6,9 @@ entered it, and a bus may be opened in one task and closed in another.
 
 import asyncio
 import contextlib
+import functools
 import importlib
+import math
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
@@ -75,6 +77,7 @@ class Scheduler:
             self.backlog,
             self.keepalive,
             self.reports,
+            timeout=options.timeout,
             alarm=self._alarm,
             suspect=self.suspect,
         )
@@ -170,19 +173,38 @@ class Scheduler:
                     self._alarm.sharpen(stack)
                 group.start_soon(self._own_port, name="ex9000 owner")
                 for task in tasks:
-                    group.start_soon(self._guard, task, name=f"ex9000 {task.__qualname__}")
-                await self._closing.wait()
-                for job in list(self.backlog.jobs):
-                    with contextlib.suppress(Exception):
-                        await self.backlog.wait(job)
-                with anyio.move_on_after(
-                    _CLOSING_GRACE + self.link.wire_time(_CLOSING_GRACE_BYTES)
-                ):
-                    await self._served.wait()
+                    guarded = functools.partial(self._guard, task)
+                    group.start_soon(self._persist, guarded, name=f"ex9000 {task.__qualname__}")
+                await self._persist(self._wait_until_closed)
                 group.cancel_scope.cancel()
         finally:
             self._abort(_cancelled())
             self.reports.end()
+
+    async def _wait_until_closed(self) -> None:
+        await self._closing.wait()
+        for job in list(self.backlog.jobs):
+            with contextlib.suppress(Exception):
+                await self.backlog.wait(job)
+        with anyio.move_on_after(_CLOSING_GRACE + self.link.wire_time(_CLOSING_GRACE_BYTES)):
+            await self._served.wait()
+
+    async def _persist(self, work: Callable[[], Awaitable[None]]) -> None:
+        """Take a first cancellation from outside as closing, which still needs `work`.
+
+        `asyncio.run` and many signal handlers cancel every task, and a pulse must end even then.
+        """
+        try:
+            await work()
+        except asyncio.CancelledError:
+            task = asyncio.current_task()
+            if task is None or anyio.current_effective_deadline() == -math.inf:
+                raise
+            task.uncancel()
+        else:
+            return
+        self._begin_closing(_cancelled())
+        await work()
 
     def _abort(self, error: BusClosedError) -> None:
         self._begin_closing(error)
@@ -244,8 +266,8 @@ class Scheduler:
                     self.suspect(station)
             self._opened.set()
             async with anyio.create_task_group() as group:
-                group.start_soon(channel.listen, name="ex9000 listener")
-                await self._owner.serve()
+                group.start_soon(self._persist, channel.listen, name="ex9000 listener")
+                await self._persist(self._owner.serve)
                 if (failure := self.link.failure) is not None:
                     self.reports.counts["port_losses"] += 1
                     self.reports.emit(EventKind.PORT_LOST, failure.reason)

@@ -1,5 +1,6 @@
 """What is wrong or impossible is refused before a byte is sent."""
 
+import asyncio
 import math
 
 import pytest
@@ -30,6 +31,7 @@ BAD_CALLS = [
     "bus.device(1, 'EX9999')", "bus.device(1, 9060)", "bus.device('1', 'EX9060')",
     "bus.device(1, 'EX9060', protocol='modbus', checksum=True)", "bus.identify(300)",
     "bus.scan([256])", "bus.scan(protocol='rtu')", "bus.sample([d, d])", "bus.sample([1])",
+    "bus.sample(d)", "bus.scan(5)", "bus.scan('12')", "bus.scan(progress=5)", "d.pulse(0, 10**400)",
     "bus.send_dcon('$012\\r@01F')", "bus.send_dcon('012')", "bus.send_dcon('$01' + 'M' * 99)",
     "bus.send_modbus(0, b'\\x01')", "bus.send_modbus(1, b'')", "bus.send_modbus(1, '01')",
     "bus.send_modbus(1, b'\\x81')", "bus.send_modbus(1, bytes([1] * 254))",
@@ -111,3 +113,8 @@ async def test_a_bad_bus_option_is_named(option):
 async def test_a_bad_port_is_refused(port, why):
     with pytest.raises((ValueError, TypeError), match=why):
         await ex.open_bus(port).__aenter__()
+
+
+async def test_a_callable_that_gives_no_stream_is_refused():
+    with pytest.raises(ex.PortError, match="got None, which is no anyio ByteStream"):
+        await ex.open_bus(lambda: asyncio.sleep(0)).__aenter__()

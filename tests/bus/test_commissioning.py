@@ -6,7 +6,7 @@ import pytest
 
 import ex9000_async as ex
 from ex9000_async import sim
-from tests.helpers import Script, dcon, now, poll, rig, running, virtual_time
+from tests.helpers import Script, collecting, dcon, now, poll, rig, running, virtual_time
 
 pytestmark = virtual_time
 
@@ -164,3 +164,38 @@ async def test_a_lost_sample_is_not_read_again():
         with pytest.raises(ex.NoReplyError, match="may have been applied"):
             await r.bus.sample([r.device])
         assert r.sent() == [b"#**\r", b"$014\r"]
+
+
+async def test_a_sample_left_by_a_raw_broadcast_is_dropped_first():
+    async with rig("dcon") as r:
+        await r.bus.send_dcon("#**")
+        began = now()
+        await r.bus.sample([r.device])
+        assert r.sent(began)[-3:] == [b"$014\r", b"#**\r", b"$014\r"]
+
+
+@pytest.mark.parametrize("call", ["read_outputs", "read_name", "read_latches"])
+async def test_a_slow_reply_to_a_scan_is_not_taken_for_another_calls(protocol, call):
+    async with rig(protocol) as r:
+        await r.device.set_outputs(0b0110)
+        right = await getattr(r.device, call)()
+        r.line.inject("late", times=None, delay=0.15)
+        async with collecting(r.bus.scan([1], protocol=protocol, checksum=False)):
+            await asyncio.sleep(0.01)
+            assert await getattr(r.device, call)() == right
+
+
+async def test_a_pending_baud_rate_needs_a_power_cycle_until_it_is_taken_back():
+    async with rig("modbus") as r:
+        results = [await r.device.configure(baudrate=rate) for rate in (19200, 19200, 9600)]
+        assert [result.needs_power_cycle for result in results] == [True, True, False]
+
+
+@pytest.mark.parametrize("checksum", [False, True])
+async def test_a_module_whose_address_really_is_0_is_followed(checksum):
+    async with rig("dcon", 0, checksum=checksum) as r:
+        r.line.add(0, "EX9060", protocol="dcon", checksum=checksum)
+        device = r.bus.device(0, "EX9060")
+        assert not (await device.configure(address=5)).needs_power_cycle
+        await device.set_outputs(3)
+        assert (device.address, r.line[5].outputs) == (5, 3)

@@ -1,6 +1,7 @@
 """B10: opening, closing and crashing."""
 
 import asyncio
+import gc
 import logging
 import pickle
 
@@ -132,7 +133,7 @@ async def test_callers_do_not_hang_when_a_task_of_the_bus_is_cancelled(name):
 async def test_an_idle_bus_sends_nothing_and_sets_no_timer(protocol):
     async with rig(protocol) as r:
         await r.device.set_outputs(1)
-        await asyncio.sleep(1)
+        await asyncio.sleep(2)  # It looks once whether the watchdog is on.
         began = now()
         assert all(timer.cancelled() for timer in asyncio.get_running_loop()._scheduled)
         await asyncio.sleep(60)
@@ -163,3 +164,20 @@ async def test_errors_survive_pickling():
             await r.device.set_outputs(1)
     twin = pickle.loads(pickle.dumps(caught.value))
     assert (type(twin), str(twin)) == (ex.NoReplyError, str(caught.value))
+
+
+async def test_a_listener_that_nobody_refers_to_is_not_collected():
+    seen = []
+
+    async def listen():
+        async for event in r.bus.events():
+            seen.append(event.kind)
+
+    async with rig("modbus") as r:
+        asyncio.create_task(listen())  # noqa: RUF006
+        await asyncio.sleep(1)
+        gc.collect()
+        r.line.unplug()
+        await asyncio.sleep(1)
+    await asyncio.sleep(0.1)
+    assert seen == ["port_lost"]

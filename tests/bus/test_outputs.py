@@ -115,3 +115,40 @@ async def test_outputs_that_moved_for_a_store_are_restored_whatever_happens(prot
                 await task
     await asyncio.wait([task])
     assert r.module.outputs == 1
+
+
+@pytest.mark.parametrize("after", [0.005, 0.015, 0.03, 0.05, 1])
+async def test_the_relay_ends_off_when_every_task_is_cancelled(protocol, after):
+    async with rig(protocol, 2, echo=False) as r:
+        pulse = asyncio.create_task(r.device.pulse(0, 5))
+        reader = asyncio.create_task(poll(r.devices[1].read_inputs))
+        await asyncio.sleep(after)
+        others = asyncio.all_tasks() - {asyncio.current_task()}
+        for task in others:
+            task.cancel()
+        await asyncio.wait(others)
+        assert pulse.cancelled()
+        assert reader.cancelled()
+        assert [change.outputs for change in r.module.history[-2:]] == [1, 0]
+
+
+async def test_a_low_pulse_is_not_stretched_by_polling(protocol):
+    async with rig(protocol, 8) as r:
+        await r.device.arm_watchdog(2)
+        pulse = asyncio.create_task(r.device.with_options(priority=ex.Priority.LOW).pulse(0, 0.1))
+        await eventually(lambda: r.module.outputs[0])
+        async with running(*(poll(device.read_inputs) for device in r.devices)):
+            await pulse
+        on, off = r.module.history[-2:]
+        assert off.time - on.time < 0.2
+
+
+async def test_the_address_cannot_change_under_a_pulse():
+    async with rig("dcon") as r:
+        pulse = asyncio.create_task(r.device.pulse(0, 1))
+        await asyncio.sleep(0.99)
+        with pytest.raises(ValueError, match="while a pulse is on"):
+            await r.bus.device(1, "EX9060").configure(address=7)
+        await pulse
+        await r.device.configure(address=7)
+        assert (r.module.address, r.module.outputs) == (7, 0)

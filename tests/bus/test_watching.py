@@ -170,3 +170,81 @@ async def test_a_counter_seen_above_65535_wraps_at_100000():
     async with ex.open_bus(port.open, protocol="dcon") as bus:
         watch = bus.device(1, ex.Model("meter", inputs=1)).watch_pulses()
         assert [(await anext(watch)).totals for _ in range(2)] == [(0,), (20,)]
+
+
+async def test_a_cleared_counter_that_passes_its_old_value_is_still_counted(protocol):
+    async with rig(protocol) as r:
+        watch = r.device.watch_pulses()
+        await anext(watch)
+        r.module.pulse_input(0, 5)
+        await anext(watch)
+        await r.device.clear_counter(0)
+        r.module.pulse_input(0, 8)
+        item = await anext(watch)
+        assert (item.totals[0], item.reset) == (13, True)
+
+
+@pytest.mark.parametrize("priority", [ex.Priority.LOW, ex.Priority.URGENT])
+@pytest.mark.parametrize("offset", [n / 100 for n in range(-8, 9)])
+async def test_a_clear_that_crosses_a_poll_adds_no_pulses(protocol, priority, offset):
+    async with rig(protocol) as r, collecting(r.device.watch_pulses(1)) as items:
+        began = now()
+        await asyncio.sleep(0.5)
+        for channel in range(4):
+            r.module.pulse_input(channel, 5)
+        await asyncio.sleep(began + 2 + offset - now())
+        await r.device.with_options(priority=priority).clear_counters()
+        for channel in range(4):
+            r.module.pulse_input(channel, 8)
+        await asyncio.sleep(3)
+        assert items[-1].totals == (13,) * 4
+
+
+@pytest.mark.parametrize(("text", "total"), [("$01M", 20), ("$01C1", 20), ("$01C0", 0)])
+async def test_a_raw_command_is_taken_for_a_clear_only_if_no_wrap_fits(text, total):
+    async with rig("dcon") as r, collecting(r.bus.events()) as events:
+        r.module.set_counter(0, 30_000 if total == 0 else 65_530)
+        watch = r.device.watch_pulses()
+        await anext(watch)
+        r.module.pulse_input(0, 20)
+        await r.bus.send_dcon(text)
+        item = await anext(watch)
+        assert (item.totals[0], item.reset, events) == (total, total == 0, [])
+
+
+async def test_totals_follow_a_module_to_a_new_address():
+    async with rig("dcon") as r:
+        watch = r.device.watch_pulses()
+        await anext(watch)
+        r.module.power_cycle()
+        await anext(watch)
+        r.module.pulse_input(0, 90)
+        await anext(watch)
+        await r.device.configure(address=7)
+        assert (await anext(watch)).totals[0] == 90
+
+
+async def test_a_power_cycle_that_the_outputs_show_is_not_taken_for_a_wrap(protocol):
+    async with rig(protocol) as r:
+        await r.device.arm_watchdog(2)
+        await r.device.set_outputs(5)
+        r.module.set_counter(0, 65_000)
+        watch = r.device.watch_pulses(10)
+        await anext(watch)
+        r.module.power_cycle()
+        r.module.pulse_input(0, 3)
+        item = await anext(watch)
+        assert (item.totals[0], item.reset) == (3, True)
+
+
+async def test_a_long_power_cut_invents_no_pulses(protocol):
+    async with rig(protocol) as r:
+        r.module.set_counter(0, 40_000)
+        async with collecting(r.device.watch_pulses()) as items:
+            await asyncio.sleep(1.5)
+            r.module.disconnect()
+            await asyncio.sleep(300)
+            r.module.power_cycle()
+            r.module.reconnect()
+            await asyncio.sleep(10)
+        assert (items[-1].totals[0], sum(item.reset for item in items)) == (0, 1)
