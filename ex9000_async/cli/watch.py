@@ -76,7 +76,17 @@ def _lamps(bits: ex.Bits | None, marks: str) -> Text:
     return text
 
 
-def _screen(line: Connection, bus: ex.Bus, rows: list[_Row], event: str, marks: str) -> Group:
+def _health(stats: ex.Stats, start: ex.Stats) -> str:
+    """Counted from `start`, since finding the modules sends frames that must go unanswered."""
+    return (
+        f"{stats.transactions - start.transactions} frames, "
+        f"{stats.timeouts - start.timeouts} unanswered, "
+        f"{stats.bad_replies - start.bad_replies} garbled, "
+        f"{stats.reply_time_mean * 1000:.1f} ms a reply"
+    )
+
+
+def _screen(line: Connection, health: str, rows: list[_Row], event: str, marks: str) -> Group:
     table = Table("address", "model", "inputs 0..", "outputs 0..", "status", box=box.ROUNDED)
     for row in rows:
         table.add_row(
@@ -86,11 +96,6 @@ def _screen(line: Connection, bus: ex.Bus, rows: list[_Row], event: str, marks: 
             _lamps(row.state.outputs if row.state else None, marks),
             Text(row.status, _STYLES.get(row.status, "bold red")),
         )
-    stats = bus.stats
-    health = (
-        f"{stats.transactions} frames, {stats.timeouts} unanswered, {stats.bad_replies} garbled, "
-        f"{stats.reply_time_mean * 1000:.1f} ms a reply"
-    )
     title = Text(plain(f"{line.port} at {line.baudrate} baud. Ctrl-C stops."), "bold")
     return Group(title, table, Text(health), Text(plain(event), "yellow"))
 
@@ -101,7 +106,7 @@ async def watch(
     addresses: Annotated[list[str], typer.Argument(metavar="ADDRESS...", help="Such as 1 2 5-8.")],
     interval: Annotated[str, typer.Option(metavar="SECONDS", help="Between polls.")] = "0.1",
 ) -> None:
-    """Show channels and line health live; when piped, print each change."""
+    """Show channels and line health live, or each change when piped."""
     numbers, pause = parse.addresses(",".join(addresses)), parse.seconds(interval)
     console = Console()
     marks = "○●" if console.encoding.startswith("utf") else ".#"
@@ -125,10 +130,12 @@ async def watch(
                 row.tripped |= event.kind == "tripped" and event.address == row.device.address
 
     async def redraw(live: Live) -> None:
+        start = bus.stats
         with live:
             while True:
                 await asyncio.sleep(_REDRAW_INTERVAL)
-                live.update(_screen(line, bus, rows, last_event, marks), refresh=True)
+                screen = _screen(line, _health(bus.stats, start), rows, last_event, marks)
+                live.update(screen, refresh=True)
 
     async with line.open() as bus:
         rows = [_Row(await line.device(bus, number)) for number in numbers]
