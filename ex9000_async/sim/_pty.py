@@ -15,17 +15,11 @@ import tempfile
 from collections.abc import AsyncIterator
 
 from ._line import Line, wire_of
-from ._wire import Wire
+from ._wire import Host, Wire
 
 if sys.platform != "win32":
     import termios
     import tty
-
-    _RATES = {
-        getattr(termios, name): int(name[1:])
-        for name in dir(termios)
-        if re.fullmatch(r"B[1-9]\d*", name)
-    }
 
 # Stands in for a rate that termios cannot name, which no module has either.
 _ODD_RATE = 14400
@@ -48,80 +42,92 @@ def _clear_stale_link(path: str, own_device: str) -> None:
     raise FileExistsError(errno.EEXIST, "it exists and is not a stale link to a pty", path)
 
 
-class _Server:
-    def __init__(self, wire: Wire, path: str, baudrate: int) -> None:
-        self._wire = wire
-        self._path = path
-        self._baudrate = baudrate
-        self._loop = asyncio.get_running_loop()
-        self._device = ""
-        self._master: int | None = None
-        self._held: int | None = None
+if sys.platform == "win32":
 
-    def plugged_in(self) -> None:
-        self._master, self._held = os.openpty()
-        try:
-            tty.setraw(self._held)
-            settings = termios.tcgetattr(self._held)
-            settings[4] = settings[5] = getattr(termios, f"B{self._baudrate}")
-            termios.tcsetattr(self._held, termios.TCSANOW, settings)
-            os.set_blocking(self._master, False)
-            device = os.ttyname(self._held)
-            _clear_stale_link(self._path, device)
-            os.symlink(device, self._path)
-            self._device = device
-            self._loop.add_reader(self._master, self._read, self._master)
-        except BaseException:
-            self.unplugged()
-            raise
+    def _Server(wire: Wire, path: str, baudrate: int) -> Host:
+        raise OSError(errno.ENOSYS, "Windows has no ptys; serve the line on TCP instead")
 
-    def unplugged(self) -> None:
-        if self._master is None:
-            return
-        with contextlib.suppress(OSError):
-            if os.readlink(self._path) == self._device:
-                os.unlink(self._path)
-        self._let_go()
-        self._loop.remove_reader(self._master)
-        os.close(self._master)
-        self._master, self._device = None, ""
+else:
+    _RATES = {
+        getattr(termios, name): int(name[1:])
+        for name in dir(termios)
+        if re.fullmatch(r"B[1-9]\d*", name)
+    }
 
-    def deliver(self, data: bytes) -> None:
-        if self._master is not None:
-            # A host that does not read loses bytes, as on a real port.
+    class _Server:
+        def __init__(self, wire: Wire, path: str, baudrate: int) -> None:
+            self._wire = wire
+            self._path = path
+            self._baudrate = baudrate
+            self._loop = asyncio.get_running_loop()
+            self._device = ""
+            self._master: int | None = None
+            self._held: int | None = None
+
+        def plugged_in(self) -> None:
+            self._master, self._held = os.openpty()
+            try:
+                tty.setraw(self._held)
+                settings = termios.tcgetattr(self._held)
+                settings[4] = settings[5] = getattr(termios, f"B{self._baudrate}")
+                termios.tcsetattr(self._held, termios.TCSANOW, settings)
+                os.set_blocking(self._master, False)
+                device = os.ttyname(self._held)
+                _clear_stale_link(self._path, device)
+                os.symlink(device, self._path)
+                self._device = device
+                self._loop.add_reader(self._master, self._read, self._master)
+            except BaseException:
+                self.unplugged()
+                raise
+
+        def unplugged(self) -> None:
+            if self._master is None:
+                return
             with contextlib.suppress(OSError):
-                os.write(self._master, data)
-
-    def _let_go(self) -> None:
-        if self._held is not None:
-            os.close(self._held)
-            self._held = None
-
-    def _read(self, master: int) -> None:
-        time = self._loop.time()
-        try:
-            data = os.read(master, 4096)
-        except BlockingIOError:
-            return
-        except OSError:
-            data = b""
-        if data:
-            self._wire.hear(data, time, _RATES.get(termios.tcgetattr(master)[5], _ODD_RATE))
+                if os.readlink(self._path) == self._device:
+                    os.unlink(self._path)
             self._let_go()
-        else:
-            self._host_left()
+            self._loop.remove_reader(self._master)
+            os.close(self._master)
+            self._master, self._device = None, ""
 
-    def _host_left(self) -> None:
-        self._wire.hang_up()
-        self._let_go()
-        try:
-            self._held = os.open(self._device, os.O_RDWR | os.O_NOCTTY | os.O_NONBLOCK)
-        except OSError:
-            # A host's exclusive mode outlives it on a pty, and would lock out the next one.
-            self.unplugged()
-            self.plugged_in()
-        else:
-            termios.tcflush(self._held, termios.TCIFLUSH)
+        def deliver(self, data: bytes) -> None:
+            if self._master is not None:
+                # A host that does not read loses bytes, as on a real port.
+                with contextlib.suppress(OSError):
+                    os.write(self._master, data)
+
+        def _let_go(self) -> None:
+            if self._held is not None:
+                os.close(self._held)
+                self._held = None
+
+        def _read(self, master: int) -> None:
+            time = self._loop.time()
+            try:
+                data = os.read(master, 4096)
+            except BlockingIOError:
+                return
+            except OSError:
+                data = b""
+            if data:
+                self._wire.hear(data, time, _RATES.get(termios.tcgetattr(master)[5], _ODD_RATE))
+                self._let_go()
+            else:
+                self._host_left()
+
+        def _host_left(self) -> None:
+            self._wire.hang_up()
+            self._let_go()
+            try:
+                self._held = os.open(self._device, os.O_RDWR | os.O_NOCTTY | os.O_NONBLOCK)
+            except OSError:
+                # A host's exclusive mode outlives it on a pty, and would lock out the next one.
+                self.unplugged()
+                self.plugged_in()
+            else:
+                termios.tcflush(self._held, termios.TCIFLUSH)
 
 
 @contextlib.asynccontextmanager
@@ -136,8 +142,6 @@ async def serve_pty(line: Line, path: str | os.PathLike[str] | None = None) -> A
             stale link is at `path`.
     """
     wire = wire_of(line)
-    if sys.platform == "win32":
-        raise OSError(errno.ENOSYS, "Windows has no ptys; serve the line on TCP instead")
     with contextlib.ExitStack() as stack:
         if path is None:
             directory = stack.enter_context(tempfile.TemporaryDirectory(prefix="ex9000-"))
