@@ -47,7 +47,8 @@ def lowest(session: nox.Session) -> None:
         name for name in PROJECT["optional-dependencies"]["test"] if name.startswith("pytest")
     ]
     pins = [re.sub(r">=([\d.]+).*", r"==\1", name) for name in PROJECT["dependencies"] + pytest]
-    session.install("-e", ".[test]", *pins)
+    # The oldest typer sets no upper bound on click, whose newer releases warn about its imports.
+    session.install("-e", ".[test]", *pins, "click<8.2")
     session.run("pytest", "-q", *session.posargs)
 
 
