@@ -3,6 +3,7 @@
 asyncio rounds a sleep up to a millisecond, a fifth of a whole read at 115200 baud. On Linux a
 timerfd wakes the loop on time. It is only ever a second way to wake beside the loop's own timer,
 and counts only if the loop's clock agrees, so a virtual clock and other systems work unchanged.
+Waking itself takes time, so the timerfd is set ahead by about the least that it has lately taken.
 """
 
 import asyncio
@@ -17,6 +18,8 @@ from collections.abc import Callable
 _CLOCK_MONOTONIC = 1
 # A virtual clock may not move at all for less than this.
 _SHORTEST_WAIT = 2e-6
+# The steps make about one wake in eight early, which costs a second, short wait.
+_LEAD_UP, _LEAD_DOWN, _LONGEST_LEAD, _ON_TIME = 3e-6, 21e-6, 400e-6, 5e-6
 
 #: How far behind the clock may read: 16 ms on Windows before Python 3.13.
 COARSENESS = tick if (tick := time.get_clock_info("monotonic").resolution) > 1e-4 else 0.0
@@ -63,6 +66,7 @@ class Alarm:
         self._sleeper: asyncio.Future[None] | None = None
         self._start_precise: Callable[[float], None] | None = None
         self._until = math.inf
+        self._lead = 0.0
 
     def sharpen(self, stack: contextlib.AsyncExitStack) -> None:
         """Make `precise` waits precise where the system allows, until `stack` closes."""
@@ -86,13 +90,19 @@ class Alarm:
             await self._sleeper
             return
         delay = max(until - self._now(), _SHORTEST_WAIT)
+        leading = False
         if precise and self._start_precise is not None:
-            self._start_precise(delay)
+            if leading := delay > _LONGEST_LEAD:
+                self._until -= self._lead
+            self._start_precise(delay - self._lead if leading else delay)
         timer = self._loop.call_later(delay, self.ring)
         try:
             await self._sleeper
         finally:
             timer.cancel()
+        if leading and (now := self._now()) >= self._until:
+            step = _LEAD_UP if now > until + _ON_TIME else -_LEAD_DOWN
+            self._lead = min(max(self._lead + step, 0.0), _LONGEST_LEAD)
 
 
 async def let_input_in() -> None:
