@@ -74,7 +74,7 @@ def test_it_does_no_harm_without_pytest_asyncio(pytester):
 
 @pytest.mark.parametrize("scope", ["function", "session"])
 def test_a_users_own_fixture_works_and_a_wrong_loop_is_an_error_not_a_hang(run, scope):
-    result = run(f"""
+    source = f"""
         import pytest, pytest_asyncio
         import ex9000_async as ex
         from ex9000_async import sim
@@ -97,8 +97,10 @@ def test_a_users_own_fixture_works_and_a_wrong_loop_is_an_error_not_a_hang(run, 
         async def test_wrong_loop(bus):
             with pytest.raises(RuntimeError, match="loop_scope"):
                 await bus.device(1, "EX9060").read_outputs()
-    """)
-    result.assert_outcomes(passed=3)
+    """
+    run(source, "-k", "test_own").assert_outcomes(passed=2)
+    # pytest-asyncio 1.1 leaves a loop of its own unclosed when scopes are mixed like this.
+    run(source, "-k", "wrong_loop", "-Wignore::ResourceWarning").assert_outcomes(passed=1)
 
 
 def test_a_failure_shows_the_last_frames(run):
