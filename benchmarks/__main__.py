@@ -41,6 +41,8 @@ def polling() -> str:
     for rate in _BAUDRATES:
         dcon = [asyncio.run(speed.poll_modules(ours, rate, _SECONDS, "dcon")) for _ in range(_RUNS)]
         rows.append([f"DCON at {rate} baud, of the limit", _share(speed.median_run(dcon)), *alone])
+        bare = statistics.median(speed.bare_dcon_share(rate, _SECONDS) for _ in range(_RUNS))
+        rows.append(["... a blocking loop with no driver", f"{bare:.1%}", *alone])
     rows.append(["CPU on an idle bus", *(f"{cpu:.2%}" for cpu in each(speed.idle_cpu).values())])
     return report.table(["", *DRIVERS], rows)
 
@@ -113,7 +115,7 @@ def main() -> None:
     results = {"setting": report.setting()}
     print(results["setting"], flush=True)
     for name in arguments.sections or SECTIONS:
-        results[name] = SECTIONS[name]()
+        results[name] = report.noting_steal(SECTIONS[name])
         print(f"\n{results[name]}", flush=True)
     if arguments.write:
         report.write_sections(results)

@@ -40,20 +40,20 @@ async def ours(port: str, baudrate: int, timeout: float, **options: Any) -> Asyn
 async def with_pymodbus(port: str, baudrate: int, timeout: float) -> AsyncIterator[Driver]:
     from pymodbus.client import AsyncModbusSerialClient
 
-    async def checked(call: Awaitable[Any]) -> Any:
-        if (response := await call).isError():
+    async def checked(call: Callable[..., Awaitable[Any]], *args: Any, **options: Any) -> Any:
+        if (response := await call(*args, **options)).isError():
             raise OSError(response)
         return response
 
     async def read_counters(address: int, first: int, count: int) -> Sequence[int]:
-        call = client.read_holding_registers(first, count=count, device_id=address)
-        return list((await checked(call)).registers)
+        read = checked(client.read_holding_registers, first, count=count, device_id=address)
+        return list((await read).registers)
 
     async with AsyncModbusSerialClient(port, baudrate=baudrate, timeout=timeout) as client:
         yield Driver(
-            lambda address: checked(client.read_discrete_inputs(0, count=4, device_id=address)),
+            lambda address: checked(client.read_discrete_inputs, 0, count=4, device_id=address),
             read_counters,
-            lambda a, channel, on, _: checked(client.write_coil(channel, on, device_id=a)),
+            lambda a, channel, on, _: checked(client.write_coil, channel, on, device_id=a),
         )
 
 

@@ -12,11 +12,23 @@ from typing import Any
 from ex9000_async import sim
 
 MODEL = "EX9060"
+_POLLING = 0.0005
 
 
 def counter_value(address: int, channel: int) -> int:
     """Every counter differs, so that a reply shows which request it belongs to."""
     return address * 100 + channel
+
+
+class _Punctual(selectors.SelectSelector):
+    """Polls for the last stretch of each wait, so that replies end when the wire says they do.
+
+    epoll rounds up to a millisecond, and waking from any sleep takes up to half of one. That would
+    be the simulator's delay, counted against the driver.
+    """
+
+    def select(self, timeout: float | None = None) -> list[tuple[selectors.SelectorKey, int]]:
+        return super().select(None if timeout is None else max(0.0, timeout - _POLLING))
 
 
 async def _serve(pipe: Connection, lines: list[sim.Line], tcp: bool) -> None:
@@ -46,8 +58,7 @@ def _main(
             module = line.add(address, MODEL, protocol=protocol)
             for channel in range(4):
                 module.set_counter(channel, counter_value(address, channel))
-    # select() keeps time to the microsecond, where epoll rounds up to a millisecond.
-    loop = asyncio.SelectorEventLoop(selectors.SelectSelector())
+    loop = asyncio.SelectorEventLoop(_Punctual())
     loop.run_until_complete(_serve(pipe, lines, tcp))
 
 

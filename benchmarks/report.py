@@ -4,7 +4,7 @@ import importlib.metadata
 import os
 import platform
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from .drivers import DRIVERS, OURS
@@ -25,6 +25,18 @@ def setting() -> str:
         f"{platform.release().partition('-')[0]}, {os.cpu_count()} cores of "
         f"{processor[1] if processor else platform.machine()}."
     )
+
+
+def noting_steal(measure: Callable[[], str]) -> str:
+    """On a virtual machine, time that the host gives to others slows every driver."""
+
+    def stolen_and_total() -> tuple[int, int]:
+        ticks = [int(word) for word in Path("/proc/stat").read_text().split()[1:9]]
+        return ticks[-1], sum(ticks)
+
+    before, text, after = stolen_and_total(), measure(), stolen_and_total()
+    share = (after[0] - before[0]) / (after[1] - before[1])
+    return f"{text}\n\nSteal time during this run: {share:.1%}."
 
 
 def write_sections(sections: dict[str, str]) -> None:

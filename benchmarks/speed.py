@@ -7,6 +7,8 @@ import time
 from functools import partial
 from typing import NamedTuple
 
+import serial
+
 import ex9000_async as ex
 
 from .drivers import Opener
@@ -37,6 +39,19 @@ async def poll_modules(
             cpu = (time.process_time() - cpu) / (load.answers - before)
         stats = remote("stats")
     return Polling(rate, rate / limit(baudrate, protocol), cpu, stats.early_frames / stats.frames)
+
+
+def bare_dcon_share(baudrate: int, seconds: float) -> float:
+    """What the pty allows: blocking writes and reads, with no driver and no event loop."""
+    with (
+        simulated(protocol="dcon", baudrate=baudrate) as remote,
+        serial.Serial(remote.port, baudrate) as port,
+    ):
+        began, answers = time.monotonic(), 0
+        while (elapsed := time.monotonic() - began) < seconds:
+            port.write(b"@01\r")
+            answers += port.read(6) == b">0000\r"
+    return answers / elapsed / limit(baudrate, "dcon")
 
 
 async def idle_cpu(opener: Opener) -> float:
