@@ -19,7 +19,7 @@ async def test_from_an_unknown_module_to_a_switched_relay(ex9000, line):
     (await ex9000("info 1")).assert_fails(4, "no module answers", "scan")
 
     module.power_cycle(init=True)
-    assert "INIT mode" in (await ex9000("scan --addresses 0-2")).out
+    assert "INIT mode" in (await ex9000("scan --addresses 0-2 --timeout 0.2")).out
     (await ex9000("configure 0 --new-baudrate 19.2k")).assert_fails(2, "--new-address")
     change = "configure 0 --new-address 0A --new-baudrate 19.2k --new-protocol modbus"
     declined = await ex9000(change, "n\n")
@@ -30,7 +30,7 @@ async def test_from_an_unknown_module_to_a_switched_relay(ex9000, line):
         assert words in done.out
 
     module.power_cycle()
-    [row] = (await ex9000("scan --all-baudrates --addresses 10 --json")).rows
+    [row] = (await ex9000("scan --all-baudrates --addresses 10 --timeout 0.2 --json")).rows
     wanted = {"address": 10, "model": "EX9060", "protocol": "modbus", "baudrate": 19200}
     assert row.items() >= (wanted | {"checksum": False}).items()
     assert "0x05 (on: 0 2)" in (await ex9000("write 0x0A 0=on 2=ON -b 19.2k")).out
@@ -42,7 +42,7 @@ async def test_scan_tells_every_kind_of_module_and_keeps_them_on_ctrl_c(ex9000, 
     line.add(2, "EX9060")
     line.add(2, "EX9055")
     line.add(3, "EX9051", protocol="dcon", checksum=True)
-    scan = await ex9000.start("scan")
+    scan = await ex9000.start("scan --timeout 0.12")
     lines = [" ".join((await scan.stdout.readline()).decode().split()) for _ in range(5)]
     result = await ex9000.finish(scan, interrupt=True)
     assert lines[1] == "1 (0x01) EX9065 modbus 9600 - -"
@@ -117,7 +117,7 @@ async def test_a_name_is_text_and_a_renamed_module_needs_its_model(ex9000, line)
     [row] = (await ex9000("configure 1 --name [red]x --new-address 7 --yes --json")).rows
     assert (row["new"]["name"], row["needs_power_cycle"]) == ("[red]x", False)
     assert "[red]x" in (await ex9000("info 7")).out
-    assert "[red]x" in (await ex9000("scan --addresses 7")).out
+    assert "[red]x" in (await ex9000("scan --addresses 7 --timeout 0.2")).out
     (await ex9000("read 7")).assert_fails(2, "--model")
     assert (await ex9000("read 7 --model 9060 --json")).rows[0]["model"] == "EX9060"
     assert plain("\x1b[2J\r\x9b") == r"\x1b[2J\r\x9b"
