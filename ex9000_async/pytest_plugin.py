@@ -6,8 +6,10 @@ its fixtures is used.
 
 import asyncio
 import contextlib
+import signal
+import threading
 import types
-from collections.abc import AsyncIterator, Awaitable, Callable, Generator
+from collections.abc import AsyncIterator, Awaitable, Callable, Generator, Iterator
 from typing import Literal
 
 import attrs
@@ -26,6 +28,7 @@ _LOOP_SCOPES: tuple[Literal["function", "class", "module", "package", "session"]
 _REPORTED_FRAMES = 30
 # A device server may refuse a client that comes straight after the last.
 _TRIES, _PAUSE = 3, 0.3
+_BUS = pytest.StashKey[ex.Bus]()
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
@@ -54,6 +57,20 @@ class _Declared:
             await device.clear_watchdog()
         if len(self.outputs) and await device.read_outputs() != self.outputs:
             await device.set_outputs(self.outputs)
+
+
+async def _check_model(bus: ex.Bus, device: ex.Device) -> None:
+    """Under a wrong model, a test would move outputs that nobody puts back."""
+    if device.model not in ex.MODELS:
+        return
+    try:
+        found = await bus.identify(
+            device.address, protocol=device.protocol, checksum=device.checksum
+        )
+    except ex.UnsupportedError:
+        return
+    if (found.model.inputs, found.model.outputs) != (device.model.inputs, device.model.outputs):
+        raise ex.UnsupportedError(f"The module there is an {found.model}")
 
 
 class _Rig:
@@ -87,6 +104,7 @@ class _Rig:
                 )
         elif key not in self._declared:
             try:
+                await _check_model(self.bus, device)
                 outputs, watchdog = (await device.read_io()).outputs, await device.read_watchdog()
             except ex.Ex9000Error as error:
                 problem = f"the test needs an {device.model} at address {address}. {error}"
@@ -127,10 +145,28 @@ def ex9000_line(pytestconfig: pytest.Config) -> sim.Line:
     return sim.Line(baudrate=pytestconfig.getoption("ex9000_baudrate"), wire_time=False)
 
 
+@contextlib.contextmanager
+def _sigterm_as_interrupt() -> Iterator[None]:
+    """A cancelled CI job would otherwise end with no teardown, and with its relays on."""
+
+    def interrupt(number: int, frame: types.FrameType | None) -> None:
+        handler = signal.getsignal(signal.SIGINT)
+        (handler if callable(handler) else signal.default_int_handler)(signal.SIGINT, frame)
+
+    with contextlib.ExitStack() as stack:
+        is_main = threading.current_thread() is threading.main_thread()
+        if is_main and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
+            stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, interrupt))
+        yield
+
+
 @pytest.fixture
-def _ex9000_closed_rig(request: pytest.FixtureRequest) -> _Rig:
-    real = request.config.getoption("ex9000_port")
-    return _Rig(request.config, None if real else request.getfixturevalue("ex9000_line"))
+def _ex9000_closed_rig(request: pytest.FixtureRequest) -> Iterator[_Rig]:
+    if request.config.getoption("ex9000_port"):
+        with _sigterm_as_interrupt():
+            yield _Rig(request.config, None)
+    else:
+        yield _Rig(request.config, request.getfixturevalue("ex9000_line"))
 
 
 @contextlib.asynccontextmanager
@@ -174,6 +210,8 @@ def _ex9000_rig(request: pytest.FixtureRequest) -> _Rig:
     with contextlib.suppress(ValueError):  # Older releases lack this setting.
         scope = scope or request.config.getini("asyncio_default_test_loop_scope")
     rig: _Rig = request.getfixturevalue(f"_ex9000_rig_in_{scope or 'function'}_loop")
+    # If a fixture that uses the bus fails, the bus never becomes one of the test's arguments.
+    request.node.stash[_BUS] = rig.bus
     return rig
 
 
@@ -199,7 +237,7 @@ def pytest_runtest_makereport(
 ) -> Generator[None, pytest.TestReport, pytest.TestReport]:
     report = yield
     if report.failed:
-        values = (getattr(item, "funcargs", None) or {}).values()
+        values = [item.stash.get(_BUS, None), *(getattr(item, "funcargs", None) or {}).values()]
         for bus in dict.fromkeys(value for value in values if isinstance(value, ex.Bus)):
             if frames := bus.recent_frames()[-_REPORTED_FRAMES:]:
                 report.sections.append((f"last frames of {bus!r}", "\n".join(frames)))

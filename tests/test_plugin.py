@@ -115,6 +115,13 @@ def test_a_failure_shows_the_last_frames(run):
     )
 
 
+def test_a_fixture_that_fails_shows_the_frames_too(run):
+    failing = 'assert await (await ex9000_device(1, "EX9060")).read_inputs()'
+    result = run(RIG.replace('return await ex9000_device(1, "EX9060")', failing), "-k", "fresh")
+    result.assert_outcomes(errors=1)
+    result.stdout.fnmatch_lines(["*last frames of*", "*module 1: read inputs"])
+
+
 @pytest.fixture
 def lab(tmp_path, protocol):
     """Options for a line that the plugin takes for real."""
@@ -156,7 +163,7 @@ def test_the_same_rig_runs_on_a_real_line(run, lab):
 def test_outputs_return_to_what_they_were_however_a_test_ends(run, lab):
     on_the_module(lab, lambda device: device.set_outputs(0b0100))
     source = """
-        import asyncio, pytest
+        import asyncio, pytest, signal
 
         @pytest.mark.asyncio
         @pytest.mark.parametrize("ending", ["pass", "fail", "armed", "pulsing", "absent"])
@@ -173,10 +180,22 @@ def test_outputs_return_to_what_they_were_however_a_test_ends(run, lab):
             if ending == "absent":
                 await ex9000_device(7, "EX9051")
             assert ending != "fail"
+
+        @pytest.mark.asyncio
+        async def test_takes_it_for_another_model(ex9000_device):
+            await ex9000_device(1, "EX9055")
+
+        @pytest.mark.asyncio
+        async def test_is_terminated(ex9000_device):
+            await (await ex9000_device(1, "EX9060")).set_outputs(0b1111)
+            signal.raise_signal(signal.SIGTERM)
+            await asyncio.sleep(30)
     """
     result = run(source, *lab)
-    result.assert_outcomes(passed=3, failed=2)
-    result.stdout.fnmatch_lines(["*needs an EX9051 at address 7*no reply*"])
+    result.assert_outcomes(passed=3, failed=3)
+    result.stdout.fnmatch_lines(
+        ["*needs an EX9051 at address 7*no reply*", "*there is an EX9060*", "*KeyboardInterrupt*"]
+    )
     assert on_the_module(lab, ex.Device.read_outputs) == 0b0100
     assert not on_the_module(lab, ex.Device.read_watchdog).enabled
 
