@@ -46,6 +46,15 @@ _EXITS: dict[type[Exception], Exit] = {
 }
 
 
+def _own_cure(error: Exception) -> str | None:
+    """Where the library's advice is meant for a program."""
+    if isinstance(error, ex.WatchdogTrippedError):
+        return f"When it is safe to go on, run `ex9000 watchdog {error.address} --clear --disarm`."
+    if isinstance(error, ex.PortError) and "was lost" in error.reason:
+        return "Check the adapter or the network, and run the command again."
+    return None
+
+
 def _as_failure(error: Exception) -> Failure | None:
     if isinstance(error, Failure):
         return error
@@ -56,7 +65,7 @@ def _as_failure(error: Exception) -> Failure | None:
     for kind, code in _EXITS.items():
         if isinstance(error, kind):
             cure = f"{error.advice}." if isinstance(error, ex.Ex9000Error) and error.advice else ""
-            return Failure(code, str(error).removesuffix(cure).strip(), cure)
+            return Failure(code, str(error).removesuffix(cure).strip(), _own_cure(error) or cure)
     return None
 
 

@@ -1,5 +1,6 @@
 """`ex9000 configure`."""
 
+import signal
 import sys
 from typing import Annotated, Any
 
@@ -21,10 +22,6 @@ _INIT_STEPS = (
 _ONLY_IN_INIT = {"dcon": {"baudrate", "protocol", "checksum"}, "modbus": {"checksum", "name"}}
 
 
-def _in_init(line: Connection, device: ex.Device) -> bool:
-    return (device.address, device.checksum, line.baudrate) == (_INIT_ADDRESS, False, 9600)
-
-
 async def _read_settings(device: ex.Device) -> dict[str, Any]:
     config = await if_offered(device.read_config())
     if config is None:
@@ -36,7 +33,8 @@ async def _read_settings(device: ex.Device) -> dict[str, Any]:
 def _check_possible(
     device: ex.Device, changes: dict[str, Any], new: dict[str, Any], in_init: bool
 ) -> None:
-    if new["protocol"] == "modbus" and not 1 <= new["address"] <= 247:
+    moves = changes.keys() & {"address", "protocol"}
+    if moves and new["protocol"] == "modbus" and not 1 <= new["address"] <= 247:
         cause = f"a Modbus address is 1 to 247, not {address_text(new['address'])}."
         raise Failure(Exit.USAGE, cause, "Give --new-address.")
     if not in_init and (blocked := _ONLY_IN_INIT[device.protocol] & changes.keys()):
@@ -65,7 +63,15 @@ async def _check_free(line: Connection, own_address: int, new: dict[str, Any]) -
 
 def _confirm() -> None:
     print("Store these settings? [y/N] ", end="", file=sys.stderr, flush=True)
-    if sys.stdin.readline().strip().lower() not in ("y", "yes"):
+    # asyncio's handler would only cancel the task, which cannot end a blocking read.
+    handler = signal.getsignal(signal.SIGINT)
+    if callable(handler):
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        answer = sys.stdin.readline()
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    if answer.strip().lower() not in ("y", "yes"):
         raise Failure(Exit.FAILED, "nothing was changed.", "Answer y, or give --yes.")
 
 
@@ -105,7 +111,7 @@ async def configure(
     async with line.module(address, need_model=False) as device:
         old = await _read_settings(device)
     changes = {key: value for key, value in wanted.items() if value != old[key]}
-    in_init = _in_init(line, device)
+    in_init = line.in_init(device)
     if in_init and wanted.keys() - {"name"}:
         if "address" not in wanted:
             cause = "a module in INIT mode answers at 0, whatever address it has stored."
@@ -133,7 +139,8 @@ async def configure(
     elif not changes:
         say("The module has these settings already.")
     else:
-        say("Stored and read back.")
+        hidden = "address" in changes and device.address == _INIT_ADDRESS
+        say("Stored and read back" + (", but INIT mode hides the address." if hidden else "."))
         _say_next_steps(device, new, needs_power_cycle)
 
 
@@ -151,5 +158,5 @@ def _say_next_steps(device: ex.Device, new: dict[str, Any], needs_power_cycle: b
         switch = "set INIT* back to normal, " if device.address == _INIT_ADDRESS else ""
         say(f"Power the module off, {switch}and power it on again. Then check it:")
         say(f"  ex9000 info {new['address']} --baudrate {new['baudrate']}")
-    if new["name"] and device.model.name[2:] not in new["name"] and device.protocol == "dcon":
+    if new["name"] and not any(model.name[2:] in new["name"] for model in ex.MODELS):
         say("Its name does not tell the model, so other commands may need --model.")

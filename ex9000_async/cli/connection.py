@@ -33,11 +33,15 @@ class Connection:
     model: ex.Model | None
     timeout: float | None
     json: bool
+    verbose: bool
 
     @property
     def is_remote(self) -> bool:
         """A device server has its own baud rate, which we cannot change."""
         return "://" in self.port
+
+    def in_init(self, device: ex.Device) -> bool:
+        return (device.address, device.checksum, self.baudrate) == (0, False, 9600)
 
     def open(self) -> contextlib.AbstractAsyncContextManager[ex.Bus]:
         return ex.open_bus(
@@ -135,6 +139,7 @@ def _connection(
         model=optional(ex.Model.named, model),
         timeout=optional(parse.seconds, timeout),
         json=json,
+        verbose=verbose,
     )
 
 

@@ -28,6 +28,7 @@ async def info(line: Connection, address: Address) -> None:
     """Show a module's model, firmware, settings and watchdog."""
     async with line.module(address, need_model=False) as device:
         config = await if_offered(device.read_config())
+        hidden = line.in_init(device) and config is not None and config.address == 0
         record = identity(device) | {
             "name": await if_offered(device.read_name()),
             "firmware": await if_offered(device.read_firmware()),
@@ -35,7 +36,7 @@ async def info(line: Connection, address: Address) -> None:
             "baudrate": line.baudrate,
             "checksum": device.checksum,
             "count_edge": config and config.count_edge,
-            "stored_address": config and config.address,
+            "stored_address": config and (None if hidden else config.address),
             "stored_protocol": config and config.protocol,
             "stored_baudrate": config and config.baudrate,
             "stored_checksum": config and config.checksum,

@@ -84,6 +84,13 @@ def seconds(text: str) -> float:
     return float(match[1]) / (1000 if match[2] == "ms" else 1)
 
 
+def watchdog_time(text: str) -> float:
+    time = seconds(text)
+    if not 0.1 <= time <= 25.5 or round(time, 1) != time:
+        raise ValueError(f"the watchdog time is 0.1 to 25.5 s in steps of 0.1, not {text!r}")
+    return time
+
+
 def outputs(words: list[str]) -> int | bool | dict[int, bool]:
     """A mask, one state for all, or a state for each channel named."""
     parts = re.sub(r"\s*=\s*", "=", " ".join(words)).replace(",", " ").lower().split()
@@ -114,4 +121,10 @@ def _mask(text: str) -> int:
 
 
 def for_model(value: int | bool | dict[int, bool], model: ex.Model) -> int | dict[int, bool]:
-    return dict.fromkeys(range(model.outputs), value) if isinstance(value, bool) else value
+    if isinstance(value, bool):
+        return dict.fromkeys(range(model.outputs), value)
+    highest = max(value) if isinstance(value, dict) else value.bit_length() - 1
+    if 0 < model.outputs <= highest:
+        last = model.outputs - 1
+        raise ValueError(f"the {model} has outputs from 0 to {last}, and no output {highest}")
+    return value

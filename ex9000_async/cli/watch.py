@@ -110,9 +110,8 @@ async def watch(
     numbers, pause = parse.addresses(",".join(addresses)), parse.seconds(interval)
     console = Console()
     marks = "○●" if console.encoding.startswith("utf") else ".#"
-    live = (
-        Live(console=console, auto_refresh=False) if sys.stdout.isatty() and not line.json else None
-    )
+    as_table = sys.stdout.isatty() and not (line.json or line.verbose)
+    live = Live(console=console, auto_refresh=False) if as_table else None
     last_event = ""
 
     async def poll(row: _Row) -> None:

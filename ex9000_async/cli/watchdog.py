@@ -1,6 +1,8 @@
 """`ex9000 watchdog`."""
 
 import asyncio
+from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import Annotated
 
 import typer
@@ -15,6 +17,16 @@ from .output import Exit, Failure, note, say_record
 _Outputs = Annotated[
     str | None, typer.Option(metavar="OUTPUTS", help="Such as 0=on,2=off or 0x05.")
 ]
+
+
+async def _in_turn(steps: dict[str, Callable[[], Awaitable[None]]]) -> None:
+    for number, step in enumerate(steps.values()):
+        try:
+            await step()
+        except ValueError as error:
+            cause = str(error).replace("move_outputs=True", "--move-outputs")
+            done = f"Done before that: {', '.join(list(steps)[:number])}." if number else ""
+            raise Failure(Exit.USAGE, cause, done) from None
 
 
 @on_a_line
@@ -33,30 +45,27 @@ async def watchdog(
     ] = False,
 ) -> None:
     """Show, clear, disarm or arm the watchdog, and set safe values."""
-    number, seconds = parse.address(address), optional(parse.seconds, arm)
+    number, seconds = parse.address(address), optional(parse.watchdog_time, arm)
     if disarm and seconds:
         raise Failure(Exit.USAGE, "--arm and --disarm contradict each other.", "Give one of them.")
     values = [None if text is None else parse.outputs([text]) for text in (safe, power_on)]
     async with line.open() as bus:
         device = await line.device(bus, number, need_model=values != [None, None])
+        steps: dict[str, Callable[[], Awaitable[None]]] = {}
         # Disarming goes first, or a watchdog that nobody feeds could trip again at once.
         if disarm:
-            await device.disarm_watchdog()
+            steps["--disarm"] = device.disarm_watchdog
         if clear:
-            await device.clear_watchdog()
-        for store, value in zip(
-            (device.set_safe_outputs, device.set_power_on_outputs), values, strict=True
-        ):
+            steps["--clear"] = device.clear_watchdog
+        stores = {"--safe": device.set_safe_outputs, "--power-on": device.set_power_on_outputs}
+        for (flag, store), value in zip(stores.items(), values, strict=True):
             if value is not None:
-                try:
-                    await store(parse.for_model(value, device.model), move_outputs=move_outputs)
-                except ValueError as error:
-                    raise ValueError(
-                        str(error).replace("move_outputs=True", "--move-outputs")
-                    ) from None
-        events = bus.events()
+                checked = parse.for_model(value, device.model)
+                steps[flag] = partial(store, checked, move_outputs=move_outputs)
         if seconds:
-            await device.arm_watchdog(seconds)
+            steps["--arm"] = partial(device.arm_watchdog, seconds)
+        events = bus.events()
+        await _in_turn(steps)
         say_record(identity(device) | await watchdog_facts(device), line.json)
         if not seconds:
             return

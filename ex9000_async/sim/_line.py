@@ -116,7 +116,7 @@ class Line:
         if protocol == "modbus" and not model.modbus:
             raise ValueError(
                 f"the Modbus map of the {model} differs from the family's and is not simulated; "
-                'use protocol="dcon"'
+                "add it in dcon"
             )
         settings = Settings(
             _checks.address(address, protocol),

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import signal
 import subprocess
 import sys
 
@@ -93,6 +94,8 @@ async def test_info_read_and_write_find_out_the_rest(ex9000, line, protocol, che
         ("configure 3 --new-address 9 --yes", 6, "INIT*"),
         ("watchdog 1 --safe 3", 2, "--move-outputs"),
         ("watchdog 1 --arm 0.1", 2, "or more"),
+        ("watchdog 1 --safe 1 --move-outputs --arm 99", 2, "0.1 to 25.5"),
+        ("watchdog 1 --safe 1 --power-on 0x100 --move-outputs", 2, "no output 8"),
         ("raw hello", 2, "neither"),
         ("simulate 1", 2, "1=EX9060"),
     ],
@@ -123,6 +126,32 @@ async def test_a_name_is_text_and_a_renamed_module_needs_its_model(ex9000, line)
     assert plain("\x1b[2J\r\x9b") == r"\x1b[2J\r\x9b"
 
 
+async def test_a_modbus_module_is_renamed_in_init_mode_and_keeps_its_address(ex9000, line):
+    module = line.add(77, "EX9060")
+    module.power_cycle(init=True)
+    assert (await ex9000("configure 0 --name 9060P1 --yes")).out.endswith("read back.\n")
+    [info] = (await ex9000("info 0 --json")).rows
+    assert (info["name"], info["stored_address"]) == ("9060P1", None)
+    module.power_cycle()
+    assert module.address == 77
+
+
+async def test_ctrl_c_at_the_prompt_ends_configure(ex9000, line):
+    module = line.add(1, "EX9060")
+    process = await ex9000.start("configure 1 --count-edge rising")
+    await process.stderr.readuntil(b"[y/N] ")
+    await asyncio.sleep(0.3)
+    process.send_signal(signal.SIGINT)
+    assert (await process.wait(), module.eeprom_writes) == (130, 0)
+    await ex9000.finish(process)
+
+
+async def test_a_refused_step_says_what_was_done_before_it(ex9000, line):
+    line.add(1, "EX9060")
+    result = await ex9000("watchdog 1 --clear --safe 1 --move-outputs --arm 0.1")
+    result.assert_fails(2, "cannot feed", "Done before that: --clear, --safe.")
+
+
 async def test_watch_prints_a_line_for_each_change_when_piped(ex9000, line):
     module = line.add(1, "EX9060")
     watch = await ex9000.start("watch 1 --json")
@@ -144,7 +173,7 @@ async def test_the_watchdog_is_armed_fed_tripped_and_cleared(ex9000, line, proto
     assert (module.watchdog.enabled, module.trips) == (True, 0)
     assert (await ex9000.finish(feeder, interrupt=True)).code == 0
     await eventually(lambda: module.outputs == 0b1000)
-    (await ex9000("write 1 0=on")).assert_fails(7, "tripped")
+    (await ex9000("write 1 0=on")).assert_fails(7, "tripped", "ex9000 watchdog 1 --clear")
     assert (await ex9000("watchdog 1 --json")).rows[0]["watchdog_tripped"]
     [row] = (await ex9000("watchdog 1 --clear --disarm --json")).rows
     assert (row["watchdog_tripped"], row["watchdog_enabled"]) == (False, False)
