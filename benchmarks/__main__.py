@@ -7,7 +7,7 @@ import statistics
 from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
-from . import faults, report, scale, speed
+from . import faults, machine, report, scale, speed
 from .drivers import DRIVERS, OURS, Opener, ours
 
 T = TypeVar("T")
@@ -110,12 +110,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", choices=list(SECTIONS))
     parser.add_argument("--write", action="store_true", help="update docs/performance.md")
+    parser.add_argument("--awake", action="store_true", help="keep the cores from sleeping")
     arguments = parser.parse_args()
     logging.disable()
     results = {"setting": report.setting()}
     print(results["setting"], flush=True)
     for name in arguments.sections or SECTIONS:
-        results[name] = report.noting_steal(SECTIONS[name])
+        results[name] = machine.with_conditions(SECTIONS[name], awake=arguments.awake)
         print(f"\n{results[name]}", flush=True)
     if arguments.write:
         report.write_sections(results)

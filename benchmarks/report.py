@@ -1,12 +1,10 @@
 """Turns figures into Markdown tables and a chart, and puts them into the docs."""
 
 import importlib.metadata
-import os
-import platform
-import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
 
+from . import machine
 from .drivers import DRIVERS, OURS
 from .speed import Polling
 
@@ -18,25 +16,8 @@ def table(head: list[str], rows: Iterable[list[str]]) -> str:
 
 
 def setting() -> str:
-    processor = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in DRIVERS)
-    return (
-        f"{versions}.\nPython {platform.python_version()} on {platform.system()} "
-        f"{platform.release().partition('-')[0]}, {os.cpu_count()} cores of "
-        f"{processor[1] if processor else platform.machine()}."
-    )
-
-
-def noting_steal(measure: Callable[[], str]) -> str:
-    """On a virtual machine, time that the host gives to others slows every driver."""
-
-    def stolen_and_total() -> tuple[int, int]:
-        ticks = [int(word) for word in Path("/proc/stat").read_text().split()[1:9]]
-        return ticks[-1], sum(ticks)
-
-    before, text, after = stolen_and_total(), measure(), stolen_and_total()
-    share = (after[0] - before[0]) / (after[1] - before[1])
-    return f"{text}\n\nSteal time during this run: {share:.1%}."
+    return f"{versions}.\n{machine.describe()}"
 
 
 def write_sections(sections: dict[str, str]) -> None:
