@@ -98,9 +98,8 @@ async def answers_per_transaction(opener: Opener) -> float:
             opener(remote.port, 9600, _TIMEOUT) as driver,
             polling([partial(driver.read_inputs, 1)] * 32) as load,
         ):
-            frames, answers = remote("stats").frames, load.answers
             await asyncio.sleep(3)
-            return (load.answers - answers) / (remote("stats").frames - frames)
+        return load.answers / remote("stats").frames
 
 
 def median_run(runs: list[Polling]) -> Polling:
