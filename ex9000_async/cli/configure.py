@@ -10,10 +10,9 @@ import typer
 import ex9000_async as ex
 
 from . import parse
-from .connection import Address, Connection, if_offered, on_a_line, optional
+from .connection import INIT_ADDRESS, Address, Connection, if_offered, on_a_line, optional
 from .output import Exit, Failure, address_text, field_text, note, say, say_json
 
-_INIT_ADDRESS = 0
 _INIT_STEPS = (
     "Power it off, set its INIT* switch on (or wire INIT* to GND), power it on, "
     "then run `ex9000 configure 0 --new-address N ...` at 9600 baud."
@@ -139,7 +138,7 @@ async def configure(
     elif not changes:
         say("The module has these settings already.")
     else:
-        hidden = "address" in changes and device.address == _INIT_ADDRESS
+        hidden = "address" in changes and device.address == INIT_ADDRESS
         say("Stored and read back" + (", but INIT mode hides the address." if hidden else "."))
         _say_next_steps(device, new, needs_power_cycle)
 
@@ -147,7 +146,7 @@ async def configure(
 def _verify(device: ex.Device, changes: dict[str, Any], stored: dict[str, Any]) -> None:
     for key, value in changes.items():
         # In INIT mode a module may not tell the address that it has stored.
-        hidden = key == "address" and device.address == stored[key] == _INIT_ADDRESS
+        hidden = key == "address" and device.address == stored[key] == INIT_ADDRESS
         if stored[key] != value and not hidden:
             cause = f"the module's {key} reads back as {field_text(key, stored[key])}."
             raise Failure(Exit.REFUSED, cause, "Power-cycle it, and look with `ex9000 scan`.")
@@ -155,7 +154,7 @@ def _verify(device: ex.Device, changes: dict[str, Any], stored: dict[str, Any]) 
 
 def _say_next_steps(device: ex.Device, new: dict[str, Any], needs_power_cycle: bool) -> None:
     if needs_power_cycle:
-        switch = "set INIT* back to normal, " if device.address == _INIT_ADDRESS else ""
+        switch = "set INIT* back to normal, " if device.address == INIT_ADDRESS else ""
         say(f"Power the module off, {switch}and power it on again. Then check it:")
         say(f"  ex9000 info {new['address']} --baudrate {new['baudrate']}")
     if new["name"] and not any(model.name[2:] in new["name"] for model in ex.MODELS):

@@ -19,6 +19,7 @@ from .output import Exit, Failure, address_text
 T = TypeVar("T")
 
 UNKNOWN = ex.Model("unknown")
+INIT_ADDRESS = 0
 
 Address = Annotated[str, typer.Argument(metavar="ADDRESS", help="Such as 10, 0x0A or 0A.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON Lines.")]
@@ -41,7 +42,7 @@ class Connection:
         return "://" in self.port
 
     def in_init(self, device: ex.Device) -> bool:
-        return (device.address, device.checksum, self.baudrate) == (0, False, 9600)
+        return (device.address, device.checksum, self.baudrate) == (INIT_ADDRESS, False, 9600)
 
     def open(self) -> contextlib.AbstractAsyncContextManager[ex.Bus]:
         return ex.open_bus(

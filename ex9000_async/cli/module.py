@@ -7,7 +7,7 @@ import typer
 import ex9000_async as ex
 
 from . import parse
-from .connection import Address, Connection, identity, if_offered, on_a_line
+from .connection import INIT_ADDRESS, Address, Connection, identity, if_offered, on_a_line
 from .output import address_text, say, say_json, say_record, say_table
 
 
@@ -28,7 +28,7 @@ async def info(line: Connection, address: Address) -> None:
     """Show a module's model, firmware, settings and watchdog."""
     async with line.module(address, need_model=False) as device:
         config = await if_offered(device.read_config())
-        hidden = line.in_init(device) and config is not None and config.address == 0
+        hidden = line.in_init(device) and config is not None and config.address == INIT_ADDRESS
         record = identity(device) | {
             "name": await if_offered(device.read_name()),
             "firmware": await if_offered(device.read_firmware()),
