@@ -146,6 +146,16 @@ async def test_ctrl_c_at_the_prompt_ends_configure(ex9000, line):
     await ex9000.finish(process)
 
 
+async def test_a_lost_port_says_to_run_the_command_again(ex9000, line):
+    line.add(1, "EX9060")
+    scan = await ex9000.start("scan --timeout 0.12")
+    await scan.stdout.readline()
+    line.unplug()
+    result = await ex9000.finish(scan)
+    assert result.code == 3
+    assert result.err.endswith("Check the adapter or the network, and run the command again.\n")
+
+
 async def test_a_refused_step_says_what_was_done_before_it(ex9000, line):
     line.add(1, "EX9060")
     result = await ex9000("watchdog 1 --clear --safe 1 --move-outputs --arm 0.1")
