@@ -32,6 +32,10 @@ class Fault(enum.StrEnum):
     FRAGMENTED = "fragmented"
 
 
+_GATEWAY_CODES = (0x0A, 0x0B)
+# After these the standard leaves open whether the module acted, so by default it does.
+APPLIED_CODES = (0x04, 0x05, 0x0B)
+
 # The top bit makes the damage show even in DCON without the checksum.
 _GARBLED = bytes(byte ^ 0x55 | 0x80 for byte in range(256))
 
@@ -52,19 +56,23 @@ class Answer:
 
 
 @attrs.define
-class Rule:
-    fault: Fault
+class Aim:
+    """Which transactions are struck: the next few or a seeded share, of one module or of all."""
+
     times: int | None
     rate: float | None
     address: int | None
-    delay: float
     dice: random.Random
 
     def covers(self, state: State) -> bool:
         return self.address in (None, state.running.address, state.stored.address)
 
     def strikes(self, states: list[State]) -> bool:
-        if self.times == 0 or not any(map(self.covers, states)):
+        return any(map(self.covers, states)) and self.draws()
+
+    def draws(self) -> bool:
+        """Whether a transaction that it covers is struck. This uses up one of `times`."""
+        if self.times == 0:
             return False
         if self.rate is not None:
             return self.dice.random() < self.rate
@@ -73,35 +81,75 @@ class Rule:
         return True
 
 
+@attrs.frozen
+class Rule:
+    """A line fault that has been injected."""
+
+    fault: Fault
+    aim: Aim
+    delay: float
+
+
+@attrs.frozen
+class ExceptionRule:
+    """A Modbus exception that has been injected, and whether the module acts all the same."""
+
+    code: int
+    applied: bool
+    aim: Aim
+
+    @property
+    def from_gateway(self) -> bool:
+        return self.code in _GATEWAY_CODES
+
+    def strikes(self, address: int, listeners: list[State]) -> bool:
+        if self.from_gateway:
+            return self.aim.address in (None, address) and self.aim.draws()
+        return self.aim.strikes(listeners)
+
+
 class Faults:
+    """All that has been injected into one line."""
+
     def __init__(self) -> None:
         self.rules: list[Rule] = []
+        self.exceptions: list[ExceptionRule] = []
 
     def add(self, rule: Rule) -> None:
-        self.rules = [*(old for old in self.rules if old.times != 0), rule]
+        self.rules = [*(old for old in self.rules if old.aim.times != 0), rule]
+
+    def add_exception(self, rule: ExceptionRule) -> None:
+        self.exceptions = [*(old for old in self.exceptions if old.aim.times != 0), rule]
+
+    def clear(self) -> None:
+        self.rules, self.exceptions = [], []
 
     def spare(self, listeners: list[State]) -> list[State]:
         """Those of a frame's listeners that do hear it."""
         for rule in self.rules:
-            if rule.fault is Fault.LOST_REQUEST and rule.strikes(listeners):
-                listeners = [state for state in listeners if not rule.covers(state)]
+            if rule.fault is Fault.LOST_REQUEST and rule.aim.strikes(listeners):
+                listeners = [state for state in listeners if not rule.aim.covers(state)]
         return listeners
+
+    def exception(self, address: int, listeners: list[State]) -> ExceptionRule | None:
+        """The exception that answers a Modbus request, if any. The oldest rule goes first."""
+        return next((rule for rule in self.exceptions if rule.strikes(address, listeners)), None)
 
     def spoil(self, data: bytes, senders: list[State]) -> Answer | None:
         """What becomes of a reply. One that is lost uses up no other fault."""
         if not self.rules:
             return Answer(data)
-        if any(rule.fault is Fault.LOST_REPLY and rule.strikes(senders) for rule in self.rules):
+        if any(rule.fault is Fault.LOST_REPLY and rule.aim.strikes(senders) for rule in self.rules):
             return None
         struck: dict[Fault, Rule] = {}
         for rule in self.rules:
             passed = rule.fault in struck or rule.fault in (Fault.LOST_REQUEST, Fault.LOST_REPLY)
-            if not passed and rule.strikes(senders):
+            if not passed and rule.aim.strikes(senders):
                 struck[rule.fault] = rule
         if cut := struck.get(Fault.TRUNCATED):
-            data = data[: cut.dice.randrange(1, len(data))]
+            data = data[: cut.aim.dice.randrange(1, len(data))]
         if flip := struck.get(Fault.CORRUPTED):
-            flipped = int.from_bytes(data) ^ 1 << flip.dice.randrange(8 * len(data))
+            flipped = int.from_bytes(data) ^ 1 << flip.aim.dice.randrange(8 * len(data))
             data = flipped.to_bytes(len(data))
         if Fault.NOISE_BEFORE in struck:
             data = b"\x00" + data

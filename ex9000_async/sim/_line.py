@@ -11,7 +11,7 @@ import anyio.abc
 from .. import _checks
 from ..models import Model
 from ..values import ProtocolName
-from ._faults import Fault, Rule
+from ._faults import APPLIED_CODES, Aim, ExceptionRule, Fault, Rule
 from ._module import Module
 from ._records import Frame, LineStats
 from ._roster import Roster
@@ -170,30 +170,66 @@ class Line:
             delay: For `LATE`, the seconds from the end of the request to the reply.
         """
         fault = Fault(_checks.one_of("fault", fault, [kind.value for kind in Fault]))
-        if times is not None:
-            times = _checks.integer("times", times, 0, sys.maxsize)
-        if rate is not None:
-            if _checks.positive("rate", rate, or_zero=True) > 1:
-                raise ValueError(f"rate must be from 0 to 1, not {rate!r}")
-            if times not in (1, None):
-                raise ValueError("give times or rate, not both")
-        if address is not None:
-            address = _checks.integer("address", address, 0, 255)
-        seed = _checks.integer("seed", seed, -(2**64), 2**64)
-        # Faults that were given the same seed must not all strike the same replies.
-        dice = random.Random(f"{seed} {fault} {address}")
-        delay = _checks.positive("delay", delay)
-        self._roster.faults.add(Rule(fault, times, rate, address, delay, dice))
+        aim = _aim(fault, times, rate, seed, address)
+        self._roster.faults.add(Rule(fault, aim, _checks.positive("delay", delay)))
+
+    def inject_exception(
+        self,
+        code: int,
+        *,
+        applied: bool | None = None,
+        times: int | None = 1,
+        rate: float | None = None,
+        seed: int = 0,
+        address: int | None = None,
+    ) -> None:
+        """Answer Modbus requests with an exception from now on. DCON is not affected.
+
+        Codes 0x0A and 0x0B come from a gateway, so they also answer for an address where no
+        module is. A Host OK frame never gets an exception, and still feeds its module.
+
+        Args:
+            code: The exception code, from 1 to 255.
+            applied: Whether the module acts on the request all the same. By default it does for
+                0x04, 0x05 and 0x0B, which leave that open, and does not for any other code.
+            times: How many of the next requests it answers; `None` for all.
+            rate: The share of requests that it answers, from 0 to 1, in place of `times`.
+            seed: Decides which requests.
+            address: The only address that it answers for.
+
+        Raises:
+            ValueError: An argument is out of range, or both `times` and `rate` are given.
+            TypeError: An argument has the wrong type.
+        """
+        code = _checks.integer("code", code, 1, 255)
+        applied = code in APPLIED_CODES if applied is None else _checks.flag("applied", applied)
+        aim = _aim(f"exception {code} {applied}", times, rate, seed, address)
+        self._roster.faults.add_exception(ExceptionRule(code, applied, aim))
 
     def clear_faults(self) -> None:
-        """Withdraw every fault. A reply that is already on its way stays as it is."""
-        self._roster.faults.rules.clear()
+        """Withdraw every fault and exception. A reply already on its way stays as it is."""
+        self._roster.faults.clear()
 
     def send_noise(self, data: bytes) -> None:
         """Make the host hear these bytes now. They take no time and harm no frame."""
         if not isinstance(data, bytes | bytearray | memoryview):
             raise TypeError(f"data must be bytes, not {data!r}")
         self._wire.noise(bytes(data))
+
+
+def _aim(kind: str, times: int | None, rate: float | None, seed: int, address: int | None) -> Aim:
+    if times is not None:
+        times = _checks.integer("times", times, 0, sys.maxsize)
+    if rate is not None:
+        if _checks.positive("rate", rate, or_zero=True) > 1:
+            raise ValueError(f"rate must be from 0 to 1, not {rate!r}")
+        if times not in (1, None):
+            raise ValueError("give times or rate, not both")
+    if address is not None:
+        address = _checks.integer("address", address, 0, 255)
+    seed = _checks.integer("seed", seed, -(2**64), 2**64)
+    # Faults that were given the same seed must not all strike the same replies.
+    return Aim(times, rate, address, random.Random(f"{seed} {kind} {address}"))
 
 
 def wire_of(line: Line) -> Wire:

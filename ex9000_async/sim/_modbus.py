@@ -38,15 +38,28 @@ class _Refusal(Exception):
 
 def answer(state: State, frame: bytes) -> bytes | None:
     """Act on a request whose address and CRC are right, and return any reply."""
-    if frame[1:-2] in _HOST_OK:
+    if is_host_ok(frame):
         state.feed()
         return None
     function = frame[1]
     try:
         _require(function in _FUNCTIONS, _BAD_FUNCTION)
-        reply = frame[:2] + _FUNCTIONS[function](state, frame[2:-2])
+        return _sealed(frame[:2] + _FUNCTIONS[function](state, frame[2:-2]))
     except _Refusal as refusal:
-        reply = bytes((frame[0], function | 0x80, refusal.args[0]))
+        return exception_reply(frame, refusal.args[0])
+
+
+def is_host_ok(frame: bytes) -> bool:
+    """Whether a request is the feed of a watchdog, which has no reply."""
+    return frame[1:-2] in _HOST_OK
+
+
+def exception_reply(frame: bytes, code: int) -> bytes:
+    """The reply that answers a request with an exception."""
+    return _sealed(bytes((frame[0], frame[1] | 0x80, code)))
+
+
+def _sealed(reply: bytes) -> bytes:
     return reply + crc(reply).to_bytes(2, "little")
 
 

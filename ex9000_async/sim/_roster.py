@@ -1,7 +1,7 @@
 """The modules of a line: who hears a frame, and what they answer."""
 
 from . import _dcon, _modbus
-from ._faults import Answer, Faults, garble
+from ._faults import Answer, ExceptionRule, Faults, garble
 from ._framing import Heard
 from ._state import State
 
@@ -40,13 +40,28 @@ class Roster:
         else:
             name, answer = frame.data[:1], _modbus.answer
         listeners = [state for state in self._index.get((baudrate, name), ()) if state.connected]
+        listeners = self.faults.spare(listeners)
+        exception = self._exception(frame, listeners)
         replies, senders = [], []
-        for state in self.faults.spare(listeners):
+        for state in listeners if exception is None or exception.applied else ():
             state.advance(time)
             if reply := answer(state, frame.data):
                 replies.append(reply)
                 senders.append(state)
+        if exception is not None:
+            senders = listeners
+            reply = _modbus.exception_reply(frame.data, exception.code)
+            replies = [reply] * (1 if exception.from_gateway else len(senders))
         if not replies:
             return None
         data = replies[0] if len(replies) == 1 else garble(max(replies, key=len))
         return self.faults.spoil(data, senders)
+
+    def _exception(self, frame: Heard, listeners: list[State]) -> ExceptionRule | None:
+        """Only a Modbus request that expects a reply can get an exception."""
+        if not self.faults.exceptions or frame.protocol != "modbus":
+            return None
+        address = frame.data[0]
+        if not 1 <= address <= 247 or _modbus.is_host_ok(frame.data):
+            return None
+        return self.faults.exception(address, listeners)
