@@ -1,6 +1,7 @@
 """The models of the family, as data."""
 
 import re
+from collections.abc import Mapping, Sequence
 
 import attrs
 
@@ -44,6 +45,46 @@ class Model:
 
     def __str__(self) -> str:
         return self.name
+
+    def check_outputs(self, value: int | Sequence[bool] | Mapping[int, bool]) -> dict[int, bool]:
+        """Check a value as `Device.set_outputs` does, with no I/O.
+
+        Args:
+            value: A mask with output 0 in bit 0, a state for every output, or a mapping from some
+                channels to their states.
+
+        Returns:
+            Each channel that the value sets, with its state. A mask sets every channel.
+
+        Raises:
+            TypeError: The value, a channel or a state has the wrong type.
+            ValueError: The value does not fit this model's outputs.
+        """
+        if isinstance(value, Sequence) and not isinstance(value, str | bytes | bytearray):
+            if len(value) != self.outputs:
+                raise ValueError(f"the {self} has {self.outputs} outputs, not {len(value)}")
+            value = dict(enumerate(value))
+        if not isinstance(value, Mapping):
+            mask = self._output_mask(value)
+            return {channel: bool(mask >> channel & 1) for channel in range(self.outputs)}
+        return {
+            self._output_channel(channel): _checks.flag(f"the state of output {channel}", state)
+            for channel, state in value.items()
+        }
+
+    def _output_channel(self, channel: object) -> int:
+        if not self.outputs:
+            raise ValueError(f"the {self} has no outputs")
+        return _checks.integer(f"an output channel of the {self}", channel, 0, self.outputs - 1)
+
+    def _output_mask(self, mask: object) -> int:
+        every = (1 << self.outputs) - 1
+        try:
+            return _checks.integer(f"an output mask of the {self}", mask, 0, every)
+        except ValueError as error:
+            if isinstance(mask, int) and mask > every:
+                raise ValueError(f"{error}: it has no output {mask.bit_length() - 1}") from None
+            raise
 
     @staticmethod
     def named(name: str) -> "Model":

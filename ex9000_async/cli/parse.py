@@ -121,10 +121,8 @@ def _mask(text: str) -> int:
 
 
 def for_model(value: int | bool | dict[int, bool], model: ex.Model) -> int | dict[int, bool]:
+    """What `outputs` gave, checked and in a form that a device takes."""
     if isinstance(value, bool):
         return dict.fromkeys(range(model.outputs), value)
-    highest = max(value) if isinstance(value, dict) else value.bit_length() - 1
-    if 0 < model.outputs <= highest:
-        last = model.outputs - 1
-        raise ValueError(f"the {model} has outputs from 0 to {last}, and no output {highest}")
-    return value
+    # A model without outputs is the device's to refuse, as something that it cannot do.
+    return model.check_outputs(value) if model.outputs else value
