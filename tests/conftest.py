@@ -15,6 +15,31 @@ def pytest_addoption(parser):
     add("--allow-writes", action="store_true", help="let tests move outputs and write EEPROM")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_cmdline_main(config):
+    """Run whole folders in parallel, unless `-n` says otherwise. A real line has one host."""
+    if not config.pluginmanager.has_plugin("xdist") or hasattr(config, "workerinput"):
+        return
+    option = config.option
+    if option.ex9000_port:
+        if option.numprocesses:
+            raise pytest.UsageError("workers cannot share a real line: leave out -n")
+    elif option.numprocesses is None and not option.usepdb and all(map(os.path.isdir, config.args)):
+        # Tests in real time mostly wait, so a core has room for two.
+        option.numprocesses = min(2 * (os.cpu_count() or 1), 8)
+        option.dist = "worksteal" if option.dist == "no" else option.dist
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _programs_keep_their_bytecode(pytestconfig):
+    """Where Python may not write bytecode, each pytest that a test starts takes twice as long."""
+    with pytest.MonkeyPatch.context() as patch:
+        if os.environ.get("PYTHONDONTWRITEBYTECODE") and hasattr(pytestconfig, "cache"):
+            patch.delenv("PYTHONDONTWRITEBYTECODE")
+            patch.setenv("PYTHONPYCACHEPREFIX", str(pytestconfig.cache.mkdir("bytecode")))
+        yield
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     report = yield
