@@ -8,7 +8,7 @@ from pathlib import Path
 
 import nox
 
-nox.options.sessions = ["tests", "lint", "types", "lowest", "package"]
+nox.options.sessions = ["tests", "lint", "types", "lowest", "old_pytest", "package"]
 
 ROOT = Path(__file__).parent
 PROJECT = nox.project.load_toml(ROOT / "pyproject.toml")["project"]
@@ -50,6 +50,19 @@ def lowest(session: nox.Session) -> None:
     # The oldest typer sets no upper bound on click, whose newer releases warn about its imports.
     session.install("-e", ".[test]", *pins, "click<8.2")
     session.run("pytest", "-q", *session.posargs)
+
+
+@nox.session
+def old_pytest(session: nox.Session) -> None:
+    """Check that the plugin does no harm beside releases that are too old for it."""
+    session.install("-e", ".")
+    for pins in (
+        ("pytest==7.0.1", "pluggy==1.0.0"),
+        ("pytest==7.4.4", "pytest-asyncio==0.21.1"),
+        ("pytest==8.2.2", "pytest-asyncio==0.23.8"),
+    ):
+        session.install(*pins)
+        session.run("python", "-m", "tests.old_pytest")
 
 
 @nox.session

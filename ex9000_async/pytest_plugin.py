@@ -1,16 +1,21 @@
 """The pytest plugin: one test runs on the simulator at a desk and on a real line in the lab.
 
 pytest loads this in every project that has the package installed, so it does nothing until one of
-its fixtures is used.
+its fixtures is used. For the same reason, what runs at import and in hooks must work on old
+releases of pytest, pluggy and pytest-asyncio too.
 """
+
+from __future__ import annotations
 
 import asyncio
 import contextlib
+import inspect
 import signal
 import threading
 import types
+import weakref
 from collections.abc import AsyncIterator, Awaitable, Callable, Generator, Iterator
-from typing import Literal
+from typing import Any, Literal
 
 import attrs
 import pytest
@@ -28,7 +33,9 @@ _LOOP_SCOPES: tuple[Literal["function", "class", "module", "package", "session"]
 _REPORTED_FRAMES = 30
 # A device server may refuse a client that comes straight after the last.
 _TRIES, _PAUSE = 3, 0.3
-_BUS = pytest.StashKey[ex.Bus]()
+# Each running test's bus. An item's stash would need pytest 7.
+_BUSES: weakref.WeakKeyDictionary[pytest.Item, ex.Bus] = weakref.WeakKeyDictionary()
+_INSTALL = 'pip install --upgrade "pytest>=8.4" "pytest-asyncio>=1.1"'
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
@@ -182,8 +189,21 @@ async def _opened(rig: _Rig) -> AsyncIterator[_Rig]:
         await rig.restore()
 
 
-def pytest_configure(config: pytest.Config) -> None:
+def _what_is_missing(config: pytest.Config) -> str | None:
+    """What the fixtures with a bus need and this project lacks."""
     if not config.pluginmanager.has_plugin("asyncio"):
+        return "pytest-asyncio"
+    import pytest_asyncio
+
+    # The first release with `loop_scope` itself requires a pytest and a pluggy that will do.
+    fixture = getattr(pytest_asyncio, "fixture", None)
+    if fixture is None or "loop_scope" not in inspect.signature(fixture).parameters:
+        return f"a newer pytest-asyncio than {pytest_asyncio.__version__}"
+    return None
+
+
+def pytest_configure(config: pytest.Config) -> None:
+    if _what_is_missing(config):
         return
     import pytest_asyncio
 
@@ -203,15 +223,15 @@ def pytest_configure(config: pytest.Config) -> None:
 
 @pytest.fixture
 def _ex9000_rig(request: pytest.FixtureRequest) -> _Rig:
-    if not request.config.pluginmanager.has_plugin("asyncio"):
-        pytest.fail("this fixture needs pytest-asyncio: pip install pytest-asyncio", pytrace=False)
+    if missing := _what_is_missing(request.config):
+        pytest.fail(f"this fixture needs {missing}: {_INSTALL}", pytrace=False)
     marker = request.node.get_closest_marker("asyncio")
     scope = marker and marker.kwargs.get("loop_scope")
     with contextlib.suppress(ValueError):  # Older releases lack this setting.
         scope = scope or request.config.getini("asyncio_default_test_loop_scope")
     rig: _Rig = request.getfixturevalue(f"_ex9000_rig_in_{scope or 'function'}_loop")
     # If a fixture that uses the bus fails, the bus never becomes one of the test's arguments.
-    request.node.stash[_BUS] = rig.bus
+    _BUSES[request.node] = rig.bus
     return rig
 
 
@@ -231,14 +251,12 @@ def ex9000_device(_ex9000_rig: _Rig, ex9000_bus: ex.Bus) -> Callable[..., Awaita
     return _ex9000_rig.declare
 
 
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_makereport(
-    item: pytest.Item,
-) -> Generator[None, pytest.TestReport, pytest.TestReport]:
-    report = yield
-    if report.failed:
-        values = [item.stash.get(_BUS, None), *(getattr(item, "funcargs", None) or {}).values()]
+# The newer `wrapper=True` would need pluggy 1.1.
+@pytest.hookimpl(hookwrapper=True)
+def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, Any, None]:
+    outcome = yield
+    if outcome.excinfo is None and (report := outcome.get_result()).failed:
+        values = [_BUSES.get(item), *(getattr(item, "funcargs", None) or {}).values()]
         for bus in dict.fromkeys(value for value in values if isinstance(value, ex.Bus)):
             if frames := bus.recent_frames()[-_REPORTED_FRAMES:]:
                 report.sections.append((f"last frames of {bus!r}", "\n".join(frames)))
-    return report

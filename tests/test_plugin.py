@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import ex9000_async as ex
+from tests import old_pytest
 from tests.helpers import needs_pty
 
 RIG = """
@@ -224,3 +225,14 @@ def test_the_contract_tests_run_on_a_real_line(pytester, monkeypatch, lab, flags
     options = ("tests/contract", "-p", "no:cacheprovider", "--module", "1=EX9060")
     result = pytester.runpytest_subprocess(*options, *lab, *flags)
     result.assert_outcomes(passed=14 - skipped, skipped=skipped)
+
+
+def test_it_stays_out_of_the_way_of_an_old_pytest_asyncio(tmp_path, monkeypatch):
+    old = "__version__ = '0.21.1'\ndef fixture(fixture_function=None, **kwargs): raise TypeError"
+    (tmp_path / "pytest_asyncio.py").write_text(old)
+    (tmp_path / "asyncio_plugin.py").write_text(
+        "def pytest_addoption(pluginmanager): pluginmanager.register(object(), 'asyncio')"
+    )
+    monkeypatch.setenv("PYTEST_DISABLE_PLUGIN_AUTOLOAD", "1")
+    output = old_pytest.check(tmp_path, "-pasyncio_plugin", "-pex9000_async.pytest_plugin")
+    assert "needs a newer pytest-asyncio than 0.21.1" in output
