@@ -7,13 +7,15 @@ import statistics
 from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
-from . import faults, machine, report, scale, speed
+from . import edge_to_relay, faults, machine, report, scale, speed
 from .drivers import DRIVERS, OURS, Opener, ours
 
 T = TypeVar("T")
 
 _RUNS, _SECONDS = 5, 4
 _BAUDRATES = (115200, 9600)
+# The rarer a neighbour's worst moment, the longer it is watched.
+_REACTION_SECONDS = dict(zip(edge_to_relay.Neighbour, (30, 60, 130, 80), strict=True))
 
 polled: dict[int, dict[str, speed.Polling]] = {}
 
@@ -63,6 +65,22 @@ def load() -> str:
     return report.table(["", *DRIVERS], rows)
 
 
+def _spread(delays: list[float]) -> str:
+    percentiles = statistics.quantiles(delays, n=100, method="inclusive")
+    figures = (
+        f"{seconds * 1e3:,.0f}" for seconds in (percentiles[49], percentiles[98], max(delays))
+    )
+    return f"{' / '.join(figures)} ({len(delays)})"
+
+
+def reaction() -> str:
+    rows = [
+        [neighbour.value, *map(_spread, edge_to_relay.delays(neighbour, seconds).values())]
+        for neighbour, seconds in _REACTION_SECONDS.items()
+    ]
+    return report.table(["Beside it", *edge_to_relay.CONTENDERS], rows)
+
+
 def scaling() -> str:
     cases = [(10, 10), (10_000, 10), (10, 247)]
     runs = [[asyncio.run(scale.cost_per_request(*case)) for case in cases] for _ in range(3)]
@@ -103,7 +121,9 @@ def line_faults() -> str:
     return report.table(["On the line", *DRIVERS], rows)
 
 
-SECTIONS = {section.__name__: section for section in (polling, load, scaling, sizing, line_faults)}
+SECTIONS = {
+    section.__name__: section for section in (polling, load, reaction, scaling, sizing, line_faults)
+}
 
 
 def main() -> None:

@@ -31,6 +31,11 @@ class _Punctual(selectors.SelectSelector):
         return super().select(None if timeout is None else max(0.0, timeout - _POLLING))
 
 
+def punctual_loop() -> asyncio.AbstractEventLoop:
+    """The event loop for a simulator whose replies are timed."""
+    return asyncio.SelectorEventLoop(_Punctual())
+
+
 async def _serve(pipe: Connection, lines: list[sim.Line], tcp: bool) -> None:
     done = asyncio.Event()
 
@@ -58,8 +63,7 @@ def _main(
             module = line.add(address, MODEL, protocol=protocol)
             for channel in range(4):
                 module.set_counter(channel, counter_value(address, channel))
-    loop = asyncio.SelectorEventLoop(_Punctual())
-    loop.run_until_complete(_serve(pipe, lines, tcp))
+    punctual_loop().run_until_complete(_serve(pipe, lines, tcp))
 
 
 class Remote:
