@@ -1,16 +1,15 @@
 """The `ex9000` command. It uses only the public API."""
 
-import contextlib
+import errno
 import logging
-import os
 import sys
 
 import typer
 
 import ex9000_async as ex
 
-from . import configure, demo, module, ports, raw, scan, simulate, watch, watchdog
-from .output import Exit, Failure, note
+from . import configure, demo, module, ports, raw, scan, simulate, stopping, watch, watchdog
+from .output import Exit, Failure, drop, note
 
 _app = typer.Typer(
     help="Find, set up and drive ExpertDAQ EX9000 digital I/O modules.",
@@ -69,23 +68,31 @@ def _as_failure(error: Exception) -> Failure | None:
     return None
 
 
-def main() -> int:
-    # The commands report events in their own words.
-    logging.getLogger("ex9000_async").addHandler(logging.NullHandler())
+def _run(words: list[str]) -> int:
     try:
-        code = _app(sys.argv[1:] or ["--help"], prog_name="ex9000", standalone_mode=False)
-    except (KeyboardInterrupt, typer.Abort):
+        return int(_app(words, prog_name="ex9000", standalone_mode=False) or Exit.OK)
+    except typer.Abort:
         return Exit.INTERRUPTED
-    except BrokenPipeError:
-        # The reader has gone. Python would fail again as it flushes at exit.
-        with contextlib.suppress(OSError):
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return Exit.FAILED
     except Exception as error:
+        if isinstance(error, OSError) and error.errno in (errno.EPIPE, errno.EIO):
+            # The pipe's reader or the terminal has gone.
+            drop(sys.stdout)
+            drop(sys.stderr)
+            return Exit.FAILED
         if (failure := _as_failure(error)) is None:
             raise
         note(f"error: {failure.cause}")
         if failure.cure:
             note(failure.cure)
         return failure.code
-    return int(code or Exit.OK)
+
+
+def main() -> int:
+    """Run the command in `sys.argv`, and return its exit code."""
+    # The commands report events in their own words.
+    logging.getLogger("ex9000_async").addHandler(logging.NullHandler())
+    try:
+        with stopping.handling_signals():
+            return _run(sys.argv[1:] or ["--help"])
+    except KeyboardInterrupt:
+        return Exit.INTERRUPTED

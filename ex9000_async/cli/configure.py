@@ -1,6 +1,5 @@
 """`ex9000 configure`."""
 
-import signal
 import sys
 from typing import Annotated, Any
 
@@ -9,7 +8,7 @@ import typer
 
 import ex9000_async as ex
 
-from . import parse
+from . import parse, stopping
 from .connection import INIT_ADDRESS, Address, Connection, if_offered, on_a_line, optional
 from .output import Exit, Failure, address_text, field_text, note, say, say_json
 
@@ -61,15 +60,9 @@ async def _check_free(line: Connection, own_address: int, new: dict[str, Any]) -
 
 
 def _confirm() -> None:
-    print("Store these settings? [y/N] ", end="", file=sys.stderr, flush=True)
-    # asyncio's handler would only cancel the task, which cannot end a blocking read.
-    handler = signal.getsignal(signal.SIGINT)
-    if callable(handler):
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        answer = sys.stdin.readline()
-    finally:
-        signal.signal(signal.SIGINT, handler)
+    with stopping.blocking():
+        print("Store these settings? [y/N] ", end="", file=sys.stderr, flush=True)
+        answer = sys.stdin.readline() if sys.stdin else ""
     if answer.strip().lower() not in ("y", "yes"):
         raise Failure(Exit.FAILED, "nothing was changed.", "Answer y, or give --yes.")
 

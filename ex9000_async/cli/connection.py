@@ -1,6 +1,5 @@
 """The options that say where a module is, and finding out the rest."""
 
-import asyncio
 import contextlib
 import functools
 import inspect
@@ -13,7 +12,7 @@ import typer
 
 import ex9000_async as ex
 
-from . import parse
+from . import parse, stopping
 from .output import Exit, Failure, address_text
 
 T = TypeVar("T")
@@ -155,7 +154,7 @@ def on_a_line(command: Callable[..., Coroutine[Any, Any, None]]) -> Callable[...
 
     def run(**arguments: Any) -> None:
         connection = _connection(**{name: arguments.pop(name) for name in shared})
-        asyncio.run(command(connection, **arguments))
+        stopping.run(command(connection, **arguments))
 
     run.__name__, run.__doc__ = command.__name__, command.__doc__
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}

@@ -5,6 +5,7 @@ import asyncio
 import ex9000_async as ex
 from ex9000_async import sim
 
+from . import stopping
 from .output import say, value_text
 
 _WATCHDOG = 0.6
@@ -51,4 +52,4 @@ async def _run() -> None:
 
 def demo() -> None:
     """Show the driver at work on the simulator, with no hardware."""
-    asyncio.run(_run())
+    stopping.run(_run())

@@ -1,9 +1,13 @@
 """What the commands print, and how they end. Results go to stdout and all else to stderr."""
 
+import contextlib
 import enum
 import json
+import os
+import select
 import sys
 from collections.abc import Iterable, Mapping
+from typing import TextIO
 
 import ex9000_async as ex
 
@@ -38,7 +42,33 @@ def say(line: str = "") -> None:
 
 
 def note(line: str) -> None:
-    print(plain(line), file=sys.stderr, flush=True)
+    """Tell the user something. That nobody is left to read it ends no command."""
+    if sys.stderr is None:
+        return
+    try:
+        print(plain(line), file=sys.stderr, flush=True)
+    except OSError:
+        drop(sys.stderr)
+
+
+def drop(stream: TextIO | None) -> None:
+    """Send what is still to come on a stream nowhere, so that Python can flush it at exit."""
+    if stream is None:
+        return
+    with contextlib.suppress(OSError), open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
+
+
+def drop_stuck_streams() -> None:
+    """Give up a terminal that has gone or a pipe that is full, which would hold up a stop."""
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            os.write(stream.fileno(), b"")
+            # Windows can ask this only of sockets.
+            if sys.platform != "win32" and not select.select([], [stream], [], 0.2)[1]:
+                drop(stream)
+        except OSError:
+            drop(stream)
 
 
 def _jsonable(value: object) -> object:

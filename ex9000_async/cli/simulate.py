@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import re
 import selectors
-import signal
 import sys
 from typing import Annotated, Any
 
@@ -12,7 +11,7 @@ import typer
 
 from ex9000_async import sim
 
-from . import parse
+from . import parse, stopping
 from .output import Exit, Failure, address_text, say, value_text
 
 _REPORT_INTERVAL = 0.05
@@ -45,9 +44,6 @@ def _endpoint(text: str) -> tuple[str, int]:
 
 
 async def _serve(line: sim.Line, server: contextlib.AbstractAsyncContextManager[str]) -> None:
-    task = asyncio.current_task()
-    if task and sys.platform != "win32":
-        asyncio.get_running_loop().add_signal_handler(signal.SIGTERM, task.cancel)
     with contextlib.suppress(asyncio.CancelledError):
         async with server as port:
             say(f"Serving {len(line.modules)} simulated module(s) on {port}")
@@ -84,12 +80,10 @@ def simulate(
     for spec in modules:
         _add(line, spec)
     server = sim.serve_tcp(line, *_endpoint(tcp)) if tcp else sim.serve_pty(line, pty)
-    # select() keeps time to the microsecond, where epoll rounds up to a millisecond.
-    runner = asyncio.Runner(
-        loop_factory=lambda: asyncio.SelectorEventLoop(selectors.SelectSelector())
-    )
     try:
-        with runner:
-            runner.run(_serve(line, server))
+        # select() keeps time to the microsecond, where epoll rounds up to a millisecond.
+        stopping.run(
+            _serve(line, server), lambda: asyncio.SelectorEventLoop(selectors.SelectSelector())
+        )
     except OSError as error:
         raise Failure(Exit.PORT, f"cannot serve: {error}", "Choose another path or port.") from None

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import errno
 import sys
 import time
 from typing import Annotated
@@ -133,6 +134,9 @@ async def watch(
         with live:
             while True:
                 await asyncio.sleep(_REDRAW_INTERVAL)
+                if not sys.stdout.isatty():
+                    # rich would stop drawing, and the port would stay taken unseen.
+                    raise OSError(errno.EIO, "the terminal has gone")
                 screen = _screen(line, _health(bus.stats, start), rows, last_event, marks)
                 live.update(screen, refresh=True)
 

@@ -35,15 +35,17 @@ class Command:
         self.port = port
         self.processes = []
 
-    async def start(self, words):
+    async def start(self, words, *, ignoring=(), **streams):
+        def set_signals():
+            # The tests may have inherited ignored signals, as a job in the background does.
+            for number in (signal.SIGINT, signal.SIGHUP):
+                signal.signal(number, signal.SIG_IGN if number in ignoring else signal.SIG_DFL)
+
         process = await asyncio.create_subprocess_exec(
             *(sys.executable, "-W", "error", "-m", "ex9000_async", *words.split()),
-            stdin=PIPE,
-            stdout=PIPE,
-            stderr=PIPE,
+            **dict.fromkeys(("stdin", "stdout", "stderr"), PIPE) | streams,
             env=os.environ | {"EX9000_PORT": self.port},
-            # A job in the background inherits an ignored SIGINT.
-            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+            preexec_fn=set_signals,
         )
         self.processes.append(process)
         return process
