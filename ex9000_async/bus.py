@@ -8,15 +8,16 @@ from . import _checks
 from .devices import discovery
 from .devices.device import Device
 from .devices.modules import Modules, make_dialect
+from .devices.reference import ModuleReference
 from .devices.sampling import Sampler
-from .devices.target import Target
+from .devices.supervisor import Supervisor
 from .errors import UnsupportedError, WatchdogTrippedError
 from .link import ports
 from .models import Model
 from .protocol import dcon_frames, rtu
 from .protocol.dialect import Dialect
 from .protocol.exchange import Exchange, Plan, ask
-from .scheduler.job import Job, Options
+from .scheduler.job import Job, Kind, Options
 from .scheduler.scheduler import Scheduler
 from .values import Event, FoundModule, IOState, ProtocolName, Stats
 
@@ -34,8 +35,7 @@ class Bus:
         self._sampler = Sampler()
 
     def __repr__(self) -> str:
-        link = self._scheduler.link
-        return f"<Bus on {link.port.name} at {link.baudrate} baud>"
+        return f"<Bus on {self._scheduler.port_name} at {self._scheduler.baudrate} baud>"
 
     def _dialect(
         self, address: int, model: Model, protocol: ProtocolName | None, checksum: bool | None
@@ -48,7 +48,7 @@ class Bus:
         try:
             return make_dialect(address, model, protocol, bool(checksum))
         except UnsupportedError as error:
-            error.port = self._scheduler.link.port.name
+            error.port = self._scheduler.port_name
             raise
 
     def device(
@@ -62,7 +62,7 @@ class Bus:
         """Make a proxy, with no I/O. `protocol` and `checksum` default to the bus's."""
         model = model if isinstance(model, Model) else Model.named(model)
         dialect = self._dialect(address, model, protocol, checksum)
-        return Device(Target(self._modules, dialect), self._scheduler.options)
+        return Device(ModuleReference(self._modules, dialect), self._scheduler.options)
 
     async def identify(
         self, address: int, *, protocol: ProtocolName | None = None, checksum: bool | None = None
@@ -80,7 +80,7 @@ class Bus:
             raise UnsupportedError(
                 f"cannot tell the model: {called}, and could be {choice}",
                 advice="Name the model printed on its case",
-                port=scheduler.link.port.name,
+                port=scheduler.port_name,
                 address=address,
                 operation="identify",
             )
@@ -112,7 +112,7 @@ class Bus:
         if not forms:
             raise ValueError("the checksum belongs to DCON; Modbus always has its CRC")
         forms.sort(key=lambda form: form[0] != self._protocol)
-        self._scheduler.keepalive.check_timeout(_checks.positive("timeout", timeout))
+        self._scheduler.check_timeout(_checks.positive("timeout", timeout))
         return discovery.scan(self._scheduler, numbers, forms, timeout, progress)
 
     async def sample(self, devices: Iterable[Device]) -> list[IOState]:
@@ -121,9 +121,9 @@ class Bus:
         for device in _checks.many("devices", devices):
             if not isinstance(device, Device):
                 raise TypeError(f"only devices can be sampled, not {device!r}")
-            if device._target.scheduler is not self._scheduler:
+            if device._reference.scheduler is not self._scheduler:
                 raise ValueError(f"{device!r} belongs to another bus")
-            modules.append((device._target, device._options))
+            modules.append((device._reference, device._options))
         return await self._sampler.sample(modules)
 
     async def send_dcon(self, text: str, *, checksum: bool | None = None) -> str | None:
@@ -156,43 +156,41 @@ class Bus:
         checksum: bool,
         exchange: Exchange[Any],
     ) -> Any:
-        station = self._scheduler.station(protocol, address, checksum)
+        destination = self._scheduler.destination(protocol, address, checksum)
 
         def plan() -> Plan[Any]:
-            state = self._modules.known(station)
+            module = None if address is None else self._modules.known((protocol, address, checksum))
             try:
                 return (yield from ask(exchange))
             except WatchdogTrippedError:
-                if state:
-                    state.note_tripped(True)
+                if module:
+                    module.watchdog.note_tripped(True)
                 raise
             finally:
-                if state and exchange.changes:
-                    state.forget()
+                if module and exchange.changes:
+                    module.forget()
                 if address is None and exchange.request.startswith(b"#"):
                     self._sampler.note_broadcast()
 
-        options, changes = self._scheduler.options, exchange.changes
-        job = Job(
-            station, operation, plan(), options, writes=changes, barrier=changes, searching=True
-        )
+        kind = Kind.RAW_CHANGE if exchange.changes else Kind.SEARCH
+        job = Job(kind, destination, operation, plan(), self._scheduler.options)
         return await self._scheduler.run(job)
 
     def heartbeat(self) -> None:
         """Show that the application is alive, so that watchdogs go on being fed."""
-        self._scheduler.keepalive.beat()
+        self._scheduler.heartbeat()
 
     def events(self) -> AsyncIterator[Event]:
         """Iterate over the events from this call until the bus closes."""
-        return self._scheduler.reports.events()
+        return self._scheduler.events()
 
     @property
     def stats(self) -> Stats:
-        return self._scheduler.reports.stats()
+        return self._scheduler.stats()
 
     def recent_frames(self) -> list[str]:
         """The last 100 frames, timed and decoded, as lines for people to read."""
-        return self._scheduler.link.trace.lines()
+        return self._scheduler.recent_frames()
 
 
 @contextlib.asynccontextmanager
@@ -234,7 +232,7 @@ async def open_bus(
     )
     modules = Modules(scheduler)
     try:
-        await scheduler.start(modules.supervise)
+        await scheduler.start(Supervisor(modules).run)
         yield Bus(modules, protocol, checksum)
     finally:
         await scheduler.aclose()

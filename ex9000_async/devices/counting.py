@@ -13,11 +13,11 @@ class History(NamedTuple):
     """How often each of these has happened to a module's counters."""
 
     #: Restarts that the reset status has shown. It is read straight after the counters.
-    resets: int
+    restarts_by_flag: int
     #: Restarts that the outputs have shown, which may have been some time before.
-    hints: int
+    restarts_by_outputs: int
     #: Raw commands and failed clears.
-    doubts: int
+    unknown_changes: int
     #: Confirmed clears of this channel.
     clears: int
 
@@ -26,7 +26,7 @@ class CounterLog:
     """What the bus knows to have happened to one module's counters."""
 
     def __init__(self) -> None:
-        self.resets = self.hints = self.doubts = 0
+        self.restarts_by_flag = self.restarts_by_outputs = self.unknown_changes = 0
         self.clears_begun: Counter[int] = Counter()
         self.clears_ended: Counter[int] = Counter()
         self._clears: Counter[int] = Counter()
@@ -36,7 +36,7 @@ class CounterLog:
         try:
             yield from clear
         except BaseException:
-            self.doubts += 1
+            self.unknown_changes += 1
             raise
         else:
             self._clears.update(channels)
@@ -44,7 +44,12 @@ class CounterLog:
             self.clears_ended.update(channels)
 
     def history(self, channel: int) -> History:
-        return History(self.resets, self.hints, self.doubts, self._clears[channel])
+        return History(
+            self.restarts_by_flag,
+            self.restarts_by_outputs,
+            self.unknown_changes,
+            self._clears[channel],
+        )
 
 
 class Reading(NamedTuple):
@@ -87,14 +92,14 @@ class Totals:
 
     def _restarted(self, pairs: Sequence[tuple[int, Reading, Reading]], now: float) -> bool:
         for channel, old, new in pairs:
-            if new.history.resets != old.history.resets:
+            if new.history.restarts_by_flag != old.history.restarts_by_flag:
                 return True
             if new.value >= old.value or new.history.clears != old.history.clears:
                 continue
-            if new.history.hints != old.history.hints:
+            if new.history.restarts_by_outputs != old.history.restarts_by_outputs:
                 return True
             too_far = (new.value - old.value) % self._wrap > self._most_in(now - old.began)
-            if too_far and new.history.doubts == old.history.doubts:
+            if too_far and new.history.unknown_changes == old.history.unknown_changes:
                 self._on_restart(f"counter {channel} fell from {old.value} to {new.value}")
                 return True
         return False

@@ -2,13 +2,13 @@
 
 import re
 from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from .. import _checks
 from ..models import Model
 from ..protocol.dialect import Changes, Dialect, Stored
 from ..protocol.exchange import Plan
-from ..scheduler.job import Options
+from ..scheduler.job import Kind, Options
 from ..scheduler.keepalive import LONGEST_WATCHDOG
 from ..values import (
     Bits,
@@ -25,7 +25,7 @@ from ..values import (
 )
 from . import outputs, watching
 from .outputs import OutputValue
-from .target import Target
+from .reference import ModuleReference
 
 T = TypeVar("T")
 
@@ -33,8 +33,8 @@ T = TypeVar("T")
 class Device:
     """A module on a bus, from `Bus.device` or `Bus.identify`. Channels count from 0."""
 
-    def __init__(self, target: Target, options: Options) -> None:
-        self._target = target
+    def __init__(self, reference: ModuleReference, options: Options) -> None:
+        self._reference = reference
         self._options = options
 
     def __repr__(self) -> str:
@@ -42,19 +42,19 @@ class Device:
 
     @property
     def address(self) -> int:
-        return self._target.dialect.address
+        return self._reference.dialect.address
 
     @property
     def model(self) -> Model:
-        return self._target.dialect.model
+        return self._reference.dialect.model
 
     @property
     def protocol(self) -> ProtocolName:
-        return self._target.dialect.protocol
+        return self._reference.dialect.protocol
 
     @property
     def checksum(self) -> bool:
-        return self._target.dialect.checksum
+        return self._reference.dialect.checksum
 
     def with_options(
         self,
@@ -66,23 +66,25 @@ class Device:
         """The same module with other request options. Those not named stay as they are."""
         options = self._options.updated(priority=priority, timeout=timeout, retries=retries)
         if timeout is not None:
-            self._target.scheduler.keepalive.check_timeout(timeout)
-        return Device(self._target, options)
+            self._reference.scheduler.check_timeout(timeout)
+        return Device(self._reference, options)
 
     def _read(self, operation: str, make: Callable[[Dialect], Plan[T]]) -> Awaitable[T]:
-        return self._target.scheduler.run(self._target.read_job(operation, self._options, make))
+        return self._reference.scheduler.run(
+            self._reference.shared_read(operation, self._options, make)
+        )
 
     def _write(
-        self, operation: str, make: Callable[[Dialect], Plan[T]], **traits: Any
+        self, operation: str, make: Callable[[Dialect], Plan[T]], kind: Kind = Kind.CLEAR
     ) -> Awaitable[T]:
-        job = self._target.job(operation, self._options, make, writes=True, **traits)
-        return self._target.scheduler.run(job)
+        job = self._reference.job(kind, operation, self._options, make)
+        return self._reference.scheduler.run(job)
 
     def _need_inputs(self, operation: str) -> None:
-        self._target.require(operation, self.model.inputs, "inputs")
+        self._reference.require(operation, self.model.inputs, "inputs")
 
     def _need_outputs(self, operation: str) -> None:
-        self._target.require(operation, self.model.outputs, "outputs")
+        self._reference.require(operation, self.model.outputs, "outputs")
 
     def _input_channel(self, operation: str, channel: object) -> int:
         self._need_inputs(operation)
@@ -91,9 +93,9 @@ class Device:
 
     async def read_io(self) -> IOState:
         """Read inputs and outputs: one transaction in DCON, two in Modbus."""
-        state = self._target.state
+        known = self._reference.module.outputs
         return await self._read(
-            "read_io", lambda d: state.noting(d.read_io(), lambda io: io.outputs)
+            "read_io", lambda d: known.comparing(d.read_io(), lambda io: io.outputs)
         )
 
     async def read_inputs(self) -> Bits:
@@ -102,9 +104,9 @@ class Device:
 
     async def read_outputs(self) -> Bits:
         self._need_outputs("read_outputs")
-        state = self._target.state
+        known = self._reference.module.outputs
         return await self._read(
-            "read_outputs", lambda d: state.noting(d.read_outputs(), lambda o: o)
+            "read_outputs", lambda d: known.comparing(d.read_outputs(), lambda o: o)
         )
 
     async def set_output(self, channel: int, on: bool) -> None:
@@ -120,8 +122,10 @@ class Device:
         self._need_outputs(operation)
         mask, on = outputs.mask_and_value(value, self.model)
         if mask:
-            job = self._target.output_job(operation, self._options, mask, on)
-            await self._target.scheduler.run(job)
+            job = self._reference.module.outputs.write_job(
+                Kind.OUTPUTS, self._reference.dialect, operation, self._options, mask, on
+            )
+            await self._reference.scheduler.run(job)
 
     async def pulse(self, channel: int, seconds: float) -> None:
         """Switch an output on, and off after `seconds`, or at once on cancellation or closing.
@@ -130,8 +134,8 @@ class Device:
         """
         self._need_outputs("pulse")
         channel = outputs.output_channel(channel, self.model)
-        await outputs.pulse(
-            self._target, self._options, channel, _checks.positive("seconds", seconds)
+        await self._reference.module.outputs.pulse(
+            self._reference.dialect, self._options, channel, _checks.positive("seconds", seconds)
         )
 
     async def read_counter(self, channel: int) -> int:
@@ -156,7 +160,8 @@ class Device:
         self, operation: str, channels: Iterable[int], make: Callable[[Dialect], Plan[None]]
     ) -> Awaitable[None]:
         return self._write(
-            operation, lambda d: self._target.state.counters.clearing(make(d), list(channels))
+            operation,
+            lambda d: self._reference.module.restarts.counters.clearing(make(d), list(channels)),
         )
 
     async def read_latches(self) -> Latches:
@@ -180,20 +185,21 @@ class Device:
             raise ValueError(
                 f"a name is 1 to 6 printable ASCII characters other than $#%@~, not {name!r}"
             )
-        await self._write("set_name", lambda d: d.set_name(name), barrier=True)
+        await self._write("set_name", lambda d: d.set_name(name), Kind.SETTING)
 
     async def read_firmware(self) -> str:
         return await self._read("read_firmware", lambda d: d.read_firmware())
 
     async def read_reset_status(self) -> bool:
         """Whether the module may have restarted since this was last read (DCON only)."""
-        target = self._target
-        job = target.job(
+        reference = self._reference
+        job = reference.job(
+            Kind.READ,
             "read_reset_status",
             self._options,
-            lambda d: target.state.read_reset_status(d.read_reset_status()),
+            lambda d: reference.module.restarts.read_flag(d.read_reset_status()),
         )
-        return await target.scheduler.run(job)
+        return await reference.scheduler.run(job)
 
     async def read_config(self) -> Config:
         return await self._read("read_config", lambda d: d.read_config())
@@ -217,16 +223,18 @@ class Device:
         )
 
         def following(plan: Plan[ConfigResult]) -> Plan[ConfigResult]:
-            if self._target.state.pulses and address not in (None, self.address):
+            if self._reference.module.outputs.pulses and address not in (None, self.address):
                 raise ValueError("the address cannot change while a pulse is on; let it end first")
             result = yield from plan
             if not result.needs_power_cycle and result.new.address != self.address:
-                self._target.move_to(result.new.address)
+                reference, moved = self._reference, self._reference.dialect.at(result.new.address)
+                reference.modules.move(reference.module, moved)
+                reference.dialect = moved
             return result
 
-        running_at = self._target.scheduler.link.baudrate
+        running_at = self._reference.scheduler.baudrate
         return await self._write(
-            "configure", lambda d: following(d.configure(changes, running_at)), barrier=True
+            "configure", lambda d: following(d.configure(changes, running_at)), Kind.SETTING
         )
 
     async def read_safe_outputs(self) -> Bits:
@@ -256,9 +264,8 @@ class Device:
         move = _checks.flag("move_outputs", move)
         await self._write(
             operation,
-            lambda d: outputs.store(self._target.state, d, which, mask, on, move),
-            barrier=True,
-            restores=True,
+            lambda d: self._reference.module.outputs.store(d, which, mask, on, move),
+            Kind.STORE,
         )
 
     async def arm_watchdog(self, seconds: float) -> None:
@@ -269,28 +276,30 @@ class Device:
                 f"the watchdog time is 0.1 to {LONGEST_WATCHDOG} s in steps of 0.1, not {seconds!r}"
             )
         seconds = round(tenths) / 10
-        scheduler, state = self._target.scheduler, self._target.state
+        scheduler, watchdog = self._reference.scheduler, self._reference.module.watchdog
         timeout = max(self._options.timeout, scheduler.options.timeout)
-        with state.arming(seconds, timeout):
-            await self._write("arm_watchdog", lambda d: state.arm(d, seconds), barrier=True)
+        with watchdog.arming(seconds, timeout):
+            await self._write("arm_watchdog", lambda d: watchdog.arm(d, seconds), Kind.SETTING)
 
     async def disarm_watchdog(self) -> None:
-        await self._write("disarm_watchdog", self._target.state.disarm, barrier=True)
+        await self._write("disarm_watchdog", self._reference.module.watchdog.disarm, Kind.SETTING)
 
     async def read_watchdog(self) -> WatchdogStatus:
-        return await self._read("read_watchdog", self._target.state.read_watchdog)
+        return await self._read("read_watchdog", self._reference.module.watchdog.read)
 
     async def clear_watchdog(self) -> None:
         """Clear a trip. The outputs stay safe until set, and the watchdog must be armed again."""
-        await self._write("clear_watchdog", self._target.state.clear_trip, barrier=True)
+        await self._write(
+            "clear_watchdog", self._reference.module.watchdog.clear_trip, Kind.SETTING
+        )
 
     async def read_trip_count(self) -> int:
         """Read how often the watchdog has tripped (the EX9068, over Modbus)."""
-        self._target.require("read_trip_count", self.model.trip_counter, "trip counter")
+        self._reference.require("read_trip_count", self.model.trip_counter, "trip counter")
         return await self._read("read_trip_count", lambda d: d.read_trip_count())
 
     async def reset_trip_count(self) -> None:
-        self._target.require("reset_trip_count", self.model.trip_counter, "trip counter")
+        self._reference.require("reset_trip_count", self.model.trip_counter, "trip counter")
         await self._write("reset_trip_count", lambda d: d.reset_trip_count())
 
     def watch_inputs(
@@ -302,7 +311,7 @@ class Device:
         """
         self._need_inputs("watch_inputs")
         interval, latches = _checks.positive("interval", interval), _checks.flag("latches", latches)
-        return watching.watch_inputs(self._target, self._options, interval, latches)
+        return watching.watch_inputs(self._reference, self._options, interval, latches)
 
     def watch_pulses(
         self, interval: float = 1.0, *, max_rate: float = 100.0
@@ -315,4 +324,4 @@ class Device:
         self._need_inputs("watch_pulses")
         interval = _checks.positive("interval", interval)
         max_rate = _checks.positive("max_rate", max_rate)
-        return watching.watch_pulses(self._target, self._options, interval, max_rate)
+        return watching.watch_pulses(self._reference, self._options, interval, max_rate)

@@ -13,7 +13,7 @@ from ..models import MODELS, Model
 from ..protocol.dcon import may_be_in_init
 from ..protocol.dialect import Dialect
 from ..protocol.exchange import Plan
-from ..scheduler.job import Job, Options
+from ..scheduler.job import Job, Kind, Options
 from ..scheduler.scheduler import Scheduler
 from ..values import FoundModule, ProtocolName
 from .modules import make_dialect
@@ -65,12 +65,11 @@ async def search(
     operation: str,
     plan: Plan[T],
     options: Options,
-    *,
-    scanning: bool = False,
+    kind: Kind = Kind.SEARCH,
 ) -> T:
-    station = scheduler.station(dialect.protocol, dialect.address, dialect.checksum)
-    job = Job(station, operation, plan, options, searching=True, scanning=scanning)
-    return await scheduler.run(job)
+    """Run a plan at an address where there may be no module."""
+    destination = scheduler.destination(*dialect.place)
+    return await scheduler.run(Job(kind, destination, operation, plan, options))
 
 
 def _probes(
@@ -106,11 +105,11 @@ async def scan(
 
 async def _ping(scheduler: Scheduler, dialect: Dialect, options: Options) -> None:
     with contextlib.suppress(RejectedError):
-        await search(scheduler, dialect, "scan", dialect.ping(), options, scanning=True)
+        await search(scheduler, dialect, "scan", dialect.ping(), options, Kind.SCAN)
 
 
 async def _examine(scheduler: Scheduler, dialect: Dialect, quick: Options) -> FoundModule | None:
-    baudrate = scheduler.link.baudrate
+    baudrate = scheduler.baudrate
     found = FoundModule(
         address=dialect.address,
         protocol=dialect.protocol,

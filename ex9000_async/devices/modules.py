@@ -1,34 +1,21 @@
-"""The modules that a bus has proxies for, and the task that looks after them."""
+"""The modules of one bus, by where they answer."""
 
-import contextlib
-import math
-
-import attrs
+from collections.abc import Iterator
 
 from .. import _checks
-from ..errors import Ex9000Error, UnsupportedError
+from ..errors import UnsupportedError
 from ..models import Model
 from ..protocol.dcon import Dcon
-from ..protocol.dialect import Dialect
+from ..protocol.dialect import Dialect, Place
 from ..protocol.modbus import Modbus
-from ..scheduler.job import Job
 from ..scheduler.scheduler import Scheduler
-from ..scheduler.station import Station
-from ..values import Priority
-from .state import ModuleState
+from .module import Module
 
 _DIALECTS: dict[str, type[Dialect]] = {"modbus": Modbus, "dcon": Dcon}
 
-_FIRST_PROBE, _SLOWEST_PROBE = 0.25, 5.0
-# Between failed probes while others want the line, so that many dead modules cannot fill it.
-_PROBE_SPACING = 1.0
-_SHORTEST_PERIOD = 1.0
-_SHARE_OF_LINE = 0.05
-# A short request, its reply and their gaps.
-_BYTES_PER_FRAME = 22
-
 
 def make_dialect(address: int, model: Model, protocol: str, checksum: bool) -> Dialect:
+    """Check a user's description of a module, and give the dialect that speaks to it."""
     _checks.one_of("protocol", protocol, _checks.PROTOCOLS)
     address = _checks.address(address, protocol)
     if protocol == "modbus" and not model.modbus:
@@ -41,73 +28,27 @@ def make_dialect(address: int, model: Model, protocol: str, checksum: bool) -> D
     return _DIALECTS[protocol](address, model, checksum)
 
 
-@attrs.define
-class _Schedule:
-    checked_at: float
-    probe_delay: float = 0.0
-
-
 class Modules:
+    """Keeps one `Module` for each place that a proxy has named."""
+
     def __init__(self, scheduler: Scheduler) -> None:
         self.scheduler = scheduler
-        self._states: dict[Station, ModuleState] = {}
-        self._schedules: dict[ModuleState, _Schedule] = {}
-        self._next_probe = self._next_routine = -math.inf
+        self._by_place: dict[Place, Module] = {}
 
-    def state(self, dialect: Dialect) -> ModuleState:
-        station = self.scheduler.station(dialect.protocol, dialect.address, dialect.checksum)
-        if station not in self._states:
-            self._states[station] = state = ModuleState(self.scheduler, dialect)
-            self._schedules[state] = _Schedule(self.scheduler.now())
-        self._states[station].dialect = dialect
-        return self._states[station]
+    def __iter__(self) -> Iterator[Module]:
+        return iter(self._by_place.values())
 
-    def known(self, station: Station) -> ModuleState | None:
-        return self._states.get(station)
+    def at(self, dialect: Dialect) -> Module:
+        """The module that `dialect` speaks to."""
+        if (module := self._by_place.get(dialect.place)) is None:
+            module = self._by_place[dialect.place] = Module(self.scheduler, dialect)
+        return module
 
-    def _due(self, state: ModuleState, now: float) -> float:
-        schedule, station = self._schedules[state], state.station
-        if station.offline:
-            if not schedule.probe_delay:
-                schedule.checked_at, schedule.probe_delay = now, _FIRST_PROBE
-            return max(schedule.checked_at + schedule.probe_delay, self._next_probe)
-        schedule.probe_delay = 0.0
-        if station.suspect and state.has_state_to_lose:
-            return schedule.checked_at + _FIRST_PROBE
-        station.suspect = False
-        if state.may_trip:
-            return max(schedule.checked_at + _SHORTEST_PERIOD, self._next_routine)
-        return math.inf
+    def known(self, place: Place) -> Module | None:
+        """The module at a place, if a proxy has named it."""
+        return self._by_place.get(place)
 
-    async def supervise(self) -> None:
-        """Probe offline modules, and look for trips and restarts, one module at a time."""
-        scheduler = self.scheduler
-        while True:
-            now, due, chosen = scheduler.now(), math.inf, None
-            for state in sorted(self._schedules, key=lambda s: self._schedules[s].checked_at):
-                if (when := self._due(state, now)) < due:
-                    due, chosen = when, state
-            if chosen is None or not scheduler.is_up:
-                await scheduler.attention.wait()
-            elif now < due:
-                await scheduler.attention.wait(due)
-            else:
-                await self._check_up(chosen)
-
-    async def _check_up(self, state: ModuleState) -> None:
-        scheduler, schedule, station = self.scheduler, self._schedules[state], state.station
-        began, probing = scheduler.now(), station.offline
-        station.suspect = False
-        options = attrs.evolve(scheduler.options, priority=Priority.HIGH)
-        with contextlib.suppress(Ex9000Error):
-            await scheduler.run(
-                Job(station, "check-up", state.check_up(), options, background=True)
-            )
-        schedule.checked_at = now = scheduler.now()
-        if not station.offline:
-            cost = scheduler.link.wire_time(_BYTES_PER_FRAME * state.check_up_frames)
-            self._next_routine = began + cost / _SHARE_OF_LINE
-        elif probing:
-            schedule.probe_delay = min(2 * schedule.probe_delay, _SLOWEST_PROBE)
-            if any(not job.station.offline for job in scheduler.backlog.jobs):
-                self._next_probe = now + _PROBE_SPACING
+    def move(self, module: Module, dialect: Dialect) -> None:
+        """Note that `module` now answers to `dialect`."""
+        self._by_place[dialect.place] = self._by_place.pop(module.dialect.place)
+        module.rebind(dialect)

@@ -1,7 +1,7 @@
-"""Work on outputs that takes more than one write: pulses, and safe and power-on values."""
+"""A module's outputs: what it has confirmed, and the work that takes more than one write."""
 
-from collections.abc import Mapping, Sequence
-from typing import TypeAlias
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import anyio
 import attrs
@@ -11,11 +11,13 @@ from ..errors import Ex9000Error, RejectedError
 from ..models import Model
 from ..protocol.dialect import Dialect, Stored, tripped_error
 from ..protocol.exchange import Plan
-from ..scheduler.job import Job, Options
-from ..values import Priority
-from .state import ModuleState
-from .target import Target
+from ..scheduler.job import Ending, Job, Kind, Options
+from ..values import Bits, Priority
 
+if TYPE_CHECKING:
+    from .module import Module
+
+T = TypeVar("T")
 OutputValue: TypeAlias = int | Sequence[bool] | Mapping[int, bool]
 
 
@@ -40,59 +42,118 @@ def mask_and_value(value: OutputValue, model: Model) -> tuple[int, int]:
     return mask, on
 
 
-async def pulse(target: Target, options: Options, channel: int, seconds: float) -> None:
-    scheduler, operation, bit = target.scheduler, f"pulse({channel})", 1 << channel
-    on = target.output_job(operation, options, bit, bit)
-    off: Job[None] | None = None
+class Outputs:
+    """Writes one module's outputs, runs its pulses, and notices changes that nobody made."""
 
-    def switch_off() -> None:
-        nonlocal off
-        if off is None and (on.may_have_applied or on.succeeded):
-            urgent = attrs.evolve(options, priority=Priority.URGENT)
-            off = scheduler.submit(target.output_job(operation, urgent, bit, 0, cleanup=True))
+    def __init__(self, module: "Module") -> None:
+        self._module, self._scheduler = module, module.scheduler
+        # Only a trip or a restart can change confirmed channels behind our back.
+        self._confirmed_channels = self._confirmed_on = 0
+        #: Whether a read has shown such a change, which nothing has explained yet.
+        self.drifted = False
+        #: How many calls of `pulse` are under way.
+        self.pulses = 0
 
-    state = target.state
-    state.pulses += 1
-    scheduler.on_close[switch_off] = None
-    try:
-        await scheduler.run(on)
-        await scheduler.sleep(seconds, on.station, operation)
-    finally:
-        del scheduler.on_close[switch_off]
-        switch_off()
-        state.pulses -= 1
-        if off is not None:
-            with anyio.CancelScope(shield=True):
-                await scheduler.backlog.wait(off)
+    @property
+    def any_confirmed(self) -> bool:
+        """Whether the state of any channel is known from a write."""
+        return bool(self._confirmed_channels)
 
+    def forget(self) -> None:
+        """The outputs may have changed, for a reason that is known."""
+        self._confirmed_channels, self.drifted = 0, False
 
-def store(
-    state: ModuleState, dialect: Dialect, which: Stored, mask: int, on: int, may_move: bool
-) -> Plan[None]:
-    stored = (yield from dialect.read_stored(which)).mask
-    value = stored & ~mask | on
-    if value == stored:
-        return
-    current = (yield from dialect.read_outputs()).mask
-    if value != current and not may_move:
-        raise ValueError(
-            f"the module stores its {which} value by driving the real outputs, which would move "
-            f"from {current:#x} to {value:#x} and back; pass move_outputs=True to allow that"
-        )
-    if (yield from state.read_tripped(dialect)):
-        raise tripped_error()
-    state.forget_outputs()
-    failure = None
-    try:
-        yield from state.unless_tripped(dialect, dialect.write_stored(which, value, current))
-    except Ex9000Error as error:
-        failure = error
-    if value != current:
-        yield from state.write_outputs(dialect, dialect.all_outputs, current)
-    if failure is not None:
-        raise failure
-    if (kept := (yield from dialect.read_stored(which)).mask) != value:
-        raise RejectedError(
-            f"the module stored {kept:#x} as its {which} value, not {value:#x}",
-            advice="It may have tripped or restarted meanwhile; try again",
-        )
+    def compare(self, outputs: Bits) -> None:
+        """Ask for a check-up if a read differs from what was confirmed."""
+        destination = self._module.destination
+        differing = (outputs.mask ^ self._confirmed_on) & self._confirmed_channels
+        if differing and not destination.order.busy:
+            self.drifted = True
+            self._scheduler.ask_for_check(destination)
+
+    def comparing(self, read: Plan[T], outputs: Callable[[T], Bits]) -> Plan[T]:
+        """Run a read, and `compare` the outputs in its result."""
+        value = yield from read
+        self.compare(outputs(value))
+        return value
+
+    def _write(self, dialect: Dialect, mask: int, on: int) -> Plan[None]:
+        watchdog = self._module.watchdog
+        try:
+            yield from watchdog.unless_tripped(dialect, dialect.write_outputs(mask, on))
+        finally:
+            self._confirmed_channels &= ~mask
+        watchdog.note_write()
+        self._confirmed_channels |= mask
+        self._confirmed_on = self._confirmed_on & ~mask | on & mask
+
+    def write_job(
+        self, kind: Kind, dialect: Dialect, operation: str, options: Options, mask: int, on: int
+    ) -> Job[None]:
+        """A job that sets the channels in `mask`, and switches on those in `on`."""
+
+        def plan(channels: int) -> Plan[None]:
+            return self._write(dialect, channels, on)
+
+        destination = self._module.destination
+        return Job(kind, destination, operation, plan(mask), options, outputs=mask, replan=plan)
+
+    async def pulse(self, dialect: Dialect, options: Options, channel: int, seconds: float) -> None:
+        """Switch a channel on, and off again whatever becomes of the caller."""
+        scheduler, operation, bit = self._scheduler, f"pulse({channel})", 1 << channel
+        on = self.write_job(Kind.OUTPUTS, dialect, operation, options, bit, bit)
+        off: Job[None] | None = None
+
+        def switch_off() -> None:
+            nonlocal off
+            if off is None and (on.may_have_applied or on.ending is Ending.SUCCEEDED):
+                urgent = attrs.evolve(options, priority=Priority.URGENT)
+                off = self.write_job(Kind.SWITCH_OFF, dialect, operation, urgent, bit, 0)
+                scheduler.submit(off)
+
+        self.pulses += 1
+        scheduler.on_close[switch_off] = None
+        try:
+            await scheduler.run(on)
+            await scheduler.sleep(seconds, on.destination, operation)
+        finally:
+            del scheduler.on_close[switch_off]
+            switch_off()
+            self.pulses -= 1
+            if off is not None:
+                with anyio.CancelScope(shield=True):
+                    await scheduler.wait(off)
+
+    def store(
+        self, dialect: Dialect, which: Stored, mask: int, on: int, may_move: bool
+    ) -> Plan[None]:
+        """Store a safe or power-on value, and put back the outputs that this moves."""
+        watchdog = self._module.watchdog
+        stored = (yield from dialect.read_stored(which)).mask
+        value = stored & ~mask | on
+        if value == stored:
+            return
+        current = (yield from dialect.read_outputs()).mask
+        if value != current and not may_move:
+            raise ValueError(
+                f"the module stores its {which} value by driving the real outputs, which would "
+                f"move from {current:#x} to {value:#x} and back; pass move_outputs=True to allow "
+                "that"
+            )
+        if (yield from watchdog.read_tripped(dialect)):
+            raise tripped_error()
+        self.forget()
+        failure = None
+        try:
+            yield from watchdog.unless_tripped(dialect, dialect.write_stored(which, value, current))
+        except Ex9000Error as error:
+            failure = error
+        if value != current:
+            yield from self._write(dialect, dialect.all_outputs, current)
+        if failure is not None:
+            raise failure
+        if (kept := (yield from dialect.read_stored(which)).mask) != value:
+            raise RejectedError(
+                f"the module stored {kept:#x} as its {which} value, not {value:#x}",
+                advice="It may have tripped or restarted meanwhile; try again",
+            )

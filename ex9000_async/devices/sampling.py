@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from ..errors import BadReplyError
 from ..protocol.dialect import Dialect
 from ..protocol.exchange import Plan, ask
-from ..scheduler.job import Options
-from ..scheduler.station import Station
+from ..scheduler.destination import Destination
+from ..scheduler.job import Kind, Options
 from ..values import IOState
-from .target import Target
+from .reference import ModuleReference
 
 
 def _read_fresh(dialect: Dialect) -> Plan[IOState]:
@@ -23,36 +23,43 @@ def _read_fresh(dialect: Dialect) -> Plan[IOState]:
 
 
 class Sampler:
+    """Takes the line's samples one at a time, and knows which modules hold an unread one."""
+
     def __init__(self) -> None:
         # A second broadcast would replace samples that are still to be read.
         self._lock = asyncio.Lock()
         self._rounds = 0
-        self._read_in_round: Counter[Station] = Counter()
+        self._read_in_round: Counter[Destination] = Counter()
 
     def note_broadcast(self) -> None:
         """Every module may now hold a sample that has not been read."""
         self._rounds += 1
 
-    async def sample(self, modules: Sequence[tuple[Target, Options]]) -> list[IOState]:
-        if len({target.state for target, _ in modules}) < len(modules):
+    async def sample(self, modules: Sequence[tuple[ModuleReference, Options]]) -> list[IOState]:
+        """Take one sample of these modules."""
+        if len({reference.module for reference, _ in modules}) < len(modules):
             raise ValueError("each module can be named only once in a sample")
         # Making these first refuses a Modbus module before anything is sent.
         broadcasts = {
-            target.dialect.checksum: target.job("sample", options, lambda d: ask(d.take_sample()))
-            for target, options in modules
+            reference.dialect.checksum: reference.job(
+                Kind.READ, "sample", options, lambda d: ask(d.take_sample())
+            )
+            for reference, options in modules
         }
         if not modules:
             return []
         run = modules[0][0].scheduler.run
         async with self._lock:
-            for target, options in modules:
+            for reference, options in modules:
                 # An old sample that was never read would pass for new if the broadcast were lost.
-                if self._read_in_round[target.state.station] != self._rounds:
-                    await run(target.job("sample", options, lambda d: d.read_sample()))
+                if self._read_in_round[reference.module.destination] != self._rounds:
+                    await run(
+                        reference.job(Kind.READ, "sample", options, lambda d: d.read_sample())
+                    )
             self.note_broadcast()
             await asyncio.gather(*map(run, broadcasts.values()))
             samples = []
-            for target, options in modules:
-                samples.append(await run(target.job("sample", options, _read_fresh)))
-                self._read_in_round[target.state.station] = self._rounds
+            for reference, options in modules:
+                samples.append(await run(reference.job(Kind.READ, "sample", options, _read_fresh)))
+                self._read_in_round[reference.module.destination] = self._rounds
             return samples

@@ -11,10 +11,10 @@ from collections.abc import AsyncGenerator
 from ..errors import BadReplyError, NoReplyError, PortError, QueueFullError
 from ..protocol.dialect import Dialect
 from ..protocol.exchange import Plan
-from ..scheduler.job import Options
+from ..scheduler.job import Kind, Options
 from ..values import Bits, InputChange, PulseTotals
 from .counting import Reading, Totals
-from .target import Target
+from .reference import ModuleReference
 
 _OUTAGES = (NoReplyError, BadReplyError, PortError, QueueFullError)
 # A longer outage is more likely a power cut than a break in the line with a wrap in it.
@@ -24,24 +24,24 @@ _TRUSTED_OUTAGE = 10.0
 class _Ticker:
     """Ticks at multiples of the interval from its start. Ticks that are missed are skipped."""
 
-    def __init__(self, target: Target, interval: float, operation: str) -> None:
-        self._target, self._interval, self._operation = target, interval, operation
-        self._start = target.scheduler.now()
+    def __init__(self, reference: ModuleReference, interval: float, operation: str) -> None:
+        self._reference, self._interval, self._operation = reference, interval, operation
+        self._start = reference.scheduler.now()
         self._tick = 0
 
     async def wait(self) -> None:
-        scheduler = self._target.scheduler
+        scheduler = self._reference.scheduler
         elapsed = scheduler.now() - self._start
         self._tick = max(self._tick + 1, math.floor(elapsed / self._interval))
         delay = max(0.0, self._tick * self._interval - elapsed)
-        await scheduler.sleep(delay, self._target.state.station, self._operation)
+        await scheduler.sleep(delay, self._reference.module.destination, self._operation)
 
 
 async def watch_inputs(
-    target: Target, options: Options, interval: float, latches: bool
+    reference: ModuleReference, options: Options, interval: float, latches: bool
 ) -> AsyncGenerator[InputChange, None]:
-    run, width = target.scheduler.run, target.dialect.model.inputs
-    ticker = _Ticker(target, interval, "watch_inputs")
+    run, width = reference.scheduler.run, reference.dialect.model.inputs
+    ticker = _Ticker(reference, interval, "watch_inputs")
     none = Bits(0, width)
     last: int | None = None
     reachable: bool | None = None
@@ -52,14 +52,16 @@ async def watch_inputs(
         opposite = 0
         try:
             if fresh and last is not None:
-                read = target.read_job(
+                read = reference.shared_read(
                     "read input latches", options, lambda d: d.read_latches(outputs=False)
                 )
                 latched = await run(read)
                 # Only the latch of the other level counts, so it does not matter whether the
                 # module latches edges or levels.
                 opposite = latched.high.mask & ~last | latched.low.mask & last
-            inputs = await run(target.read_job("read_inputs", options, lambda d: d.read_inputs()))
+            inputs = await run(
+                reference.shared_read("read_inputs", options, lambda d: d.read_inputs())
+            )
         except _OUTAGES:
             if reachable is not False:
                 reachable = False
@@ -68,7 +70,7 @@ async def watch_inputs(
             read_at = time.time()
             changed = 0 if last is None else inputs.mask ^ last
             if latches and (opposite or changed or not fresh):
-                fresh = await _clear_latches(target, options)
+                fresh = await _clear_latches(reference, options)
             pulsed, last = opposite & ~changed, inputs.mask
             if changed or pulsed or not reachable:
                 reachable = True
@@ -79,37 +81,39 @@ async def watch_inputs(
         await ticker.wait()
 
 
-async def _clear_latches(target: Target, options: Options) -> bool:
+async def _clear_latches(reference: ModuleReference, options: Options) -> bool:
     try:
-        await target.scheduler.run(target.job("watch_inputs", options, lambda d: d.clear_latches()))
+        await reference.scheduler.run(
+            reference.job(Kind.READ, "watch_inputs", options, lambda d: d.clear_latches())
+        )
     except _OUTAGES:
         return False
     return True
 
 
 async def watch_pulses(
-    target: Target, options: Options, interval: float, max_rate: float
+    reference: ModuleReference, options: Options, interval: float, max_rate: float
 ) -> AsyncGenerator[PulseTotals, None]:
-    scheduler = target.scheduler
-    ticker = _Ticker(target, interval, "watch_pulses")
+    scheduler = reference.scheduler
+    ticker = _Ticker(reference, interval, "watch_pulses")
     tally = Totals(
-        target.dialect.model.inputs, max_rate, lambda why: target.state.note_power_cycle(why)
+        reference.dialect.model.inputs, max_rate, lambda why: reference.module.restarts.report(why)
     )
     trusted_time = math.inf
 
     def read(dialect: Dialect) -> Plan[dict[int, Reading]]:
-        log, began = target.state.counters, scheduler.now()
-        resets, ended = log.resets, log.clears_ended.copy()
+        log, began = reference.module.restarts.counters, scheduler.now()
+        resets, ended = log.restarts_by_flag, log.clears_ended.copy()
         before = [log.history(channel) for channel in range(dialect.model.inputs)]
         counts = yield from dialect.read_counters()
-        yield from target.state.look_for_reset(dialect)
-        if log.resets != resets:
+        yield from reference.module.restarts.look_at_flag(dialect)
+        if log.restarts_by_flag != resets:
             # Some of those counts may be from before the restart.
-            resets = log.resets
+            resets = log.restarts_by_flag
             counts = yield from dialect.read_counters()
         # A counter that was being cleared meanwhile is left for the next poll.
         return {
-            channel: Reading(count, began, history._replace(resets=resets))
+            channel: Reading(count, began, history._replace(restarts_by_flag=resets))
             for channel, (count, history) in enumerate(zip(counts, before, strict=True))
             if log.clears_begun[channel] == ended[channel]
         }
@@ -117,9 +121,9 @@ async def watch_pulses(
     while True:
         reachable = reset = False
         try:
-            readings = await scheduler.run(target.job("watch_pulses", options, read))
+            readings = await scheduler.run(reference.job(Kind.READ, "watch_pulses", options, read))
         except _OUTAGES:
-            if not target.dialect.tells_resets:
+            if not reference.dialect.tells_resets:
                 trusted_time = interval + _TRUSTED_OUTAGE
         else:
             reachable, reset = True, tally.add(readings, scheduler.now(), trusted_time)

@@ -21,6 +21,8 @@ from ..values import (
 from .exchange import Exchange, Plan
 
 Stored = Literal["safe", "power-on"]
+#: Where a module answers: its protocol, its address, and whether it uses the DCON checksum.
+Place = tuple[ProtocolName, int, bool]
 
 _FIRST_BAUD_CODE = 3
 
@@ -100,6 +102,7 @@ class Dialect(abc.ABC):
         self.address = address
         self.model = model
         self.checksum = checksum
+        self.place: Place = (self.protocol, address, checksum)
 
     @property
     def all_outputs(self) -> int:

@@ -1,24 +1,27 @@
 """A call on its way through the scheduler."""
 
 import asyncio
+import enum
 from collections.abc import Callable, Hashable
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import attrs
 
 from .. import _checks
+from ..errors import WatchdogTrippedError
 from ..protocol.exchange import Exchange, Plan
 from ..values import Priority
 
 if TYPE_CHECKING:
-    from .station import Station
+    from .destination import Destination
 
 T = TypeVar("T")
 
 
 @attrs.frozen(kw_only=True)
 class Options:
-    """`priority` is None for the default of reads or of writes."""
+    """How a job is sent. `priority` is None for the default of reads or of writes."""
 
     priority: Priority | None = None
     timeout: float
@@ -31,39 +34,94 @@ class Options:
         _checks.integer("retries", self.retries, 0, 100)
 
     def updated(self, **changes: Any) -> "Options":
+        """A copy with those of the changes that are not None."""
         return attrs.evolve(self, **{k: v for k, v in changes.items() if v is not None})
+
+
+class Kind(enum.Enum):
+    """What a job is for, which decides how the scheduler treats it."""
+
+    #: Reads a module. It is not sent to one that is offline.
+    READ = enum.auto()
+    #: Sets outputs, in the order that `WriteOrder` keeps.
+    OUTPUTS = enum.auto()
+    #: Clears counters or latches, in no order with the other writes.
+    CLEAR = enum.auto()
+    #: Changes a setting.
+    SETTING = enum.auto()
+    #: Moves outputs to store a value, and must put them back once it has begun.
+    STORE = enum.auto()
+    #: Ends a pulse, and must run whatever happens.
+    SWITCH_OFF = enum.auto()
+    #: The bus's own look at a module.
+    CHECK_UP = enum.auto()
+    #: Reads from an address where there may be no module.
+    SEARCH = enum.auto()
+    #: A search whose reply names its sender, so that it need not wait for another scan's reply.
+    SCAN = enum.auto()
+    #: A user's own frame, which may change anything.
+    RAW_CHANGE = enum.auto()
+
+    @cached_property
+    def writes(self) -> bool:
+        """Whether its purpose is a change."""
+        return self.is_barrier or self in (Kind.OUTPUTS, Kind.CLEAR, Kind.SWITCH_OFF)
+
+    @cached_property
+    def is_barrier(self) -> bool:
+        """Whether it keeps its exact place among its module's writes."""
+        return self in (Kind.SETTING, Kind.STORE, Kind.RAW_CHANGE)
+
+    @cached_property
+    def is_own(self) -> bool:
+        """Whether the bus made it by itself, so that no limit refuses it."""
+        return self in (Kind.SWITCH_OFF, Kind.CHECK_UP)
+
+    @cached_property
+    def expects_silence(self) -> bool:
+        """Whether no reply is a normal outcome, which says nothing of a module's health."""
+        return self in (Kind.SEARCH, Kind.SCAN, Kind.RAW_CHANGE)
+
+
+class Stage(enum.Enum):
+    """How far a job has come."""
+
+    #: Nothing has been sent for it.
+    QUEUED = enum.auto()
+    #: Frames have been sent, but none that can have changed the module.
+    STARTED = enum.auto()
+    #: A frame may have changed the module, so the job goes on even if its caller leaves.
+    CHANGING = enum.auto()
+
+
+class Ending(enum.Enum):
+    """How a job ended."""
+
+    SUCCEEDED = enum.auto()
+    FAILED = enum.auto()
+    #: Everyone who waited for it was cancelled.
+    ABANDONED = enum.auto()
 
 
 @attrs.define(eq=False)
 class Job(Generic[T]):
-    """
+    """One call: its plan, its place in the queue, its progress and its end.
+
     Attributes:
-        writes: Whether its purpose is a change. It is then tried even if the module is offline.
+        operation: The call's name, for errors.
         share: Equal for reads that one transaction can answer.
         outputs: The output channels that it sets, as a mask.
         replan: Makes its plan again for fewer of those channels.
-        barrier: Whether it must keep its exact place among the module's writes.
-        restores: Whether it undoes its own changes, and so must finish once it has begun them.
-        cleanup: Whether it undoes an earlier job, and so must run whatever happens.
-        background: Whether the bus itself made it. Neither limits nor health refuse it.
-        searching: Whether silence is an expected answer, which says nothing of health.
-        scanning: Whether it may go while another scanning job's reply could still come.
     """
 
-    station: "Station"
+    kind: Kind
+    destination: "Destination"
     operation: str
     plan: Plan[T]
     options: Options
-    writes: bool = False
     share: Hashable | None = None
     outputs: int = 0
     replan: Callable[[int], Plan[T]] | None = None
-    barrier: bool = False
-    restores: bool = False
-    cleanup: bool = False
-    background: bool = False
-    searching: bool = False
-    scanning: bool = False
 
     # Its place in the queue.
     number: int = attrs.field(init=False, default=0)
@@ -73,26 +131,36 @@ class Job(Generic[T]):
     waiters: "dict[asyncio.Future[None], None]" = attrs.field(init=False, factory=dict)
 
     # Its progress.
+    stage: Stage = attrs.field(init=False, default=Stage.QUEUED)
     step: Exchange[Any] | None = attrs.field(init=False, default=None)
     tries: int = attrs.field(init=False, default=0)
     retries: int = attrs.field(init=False, default=0)
     echo_probed: bool = attrs.field(init=False, default=False)
-    may_have_applied: bool = attrs.field(init=False, default=False)
     sent: bytes = attrs.field(init=False, default=b"")
     heard: bytes = attrs.field(init=False, default=b"")
 
-    # Its end. A job that everyone abandoned is done with no error, but has not succeeded.
-    done: bool = attrs.field(init=False, default=False)
-    succeeded: bool = attrs.field(init=False, default=False)
+    # Its end.
+    ending: Ending | None = attrs.field(init=False, default=None)
     result: T = attrs.field(init=False, repr=False)
     error: Exception | None = attrs.field(init=False, default=None)
 
     @property
+    def may_have_applied(self) -> bool:
+        """What its caller is told. After a trip the outputs are safe, whatever was written."""
+        undone = self.outputs and isinstance(self.error, WatchdogTrippedError)
+        return self.stage is Stage.CHANGING and not undone
+
+    @property
     def must_finish(self) -> bool:
         """Whether it outlives its caller and holds up closing."""
-        return self.cleanup or (self.restores and self.may_have_applied)
+        kind = self.kind
+        return kind is Kind.SWITCH_OFF or (kind is Kind.STORE and self.stage is Stage.CHANGING)
 
     @property
     def wanted(self) -> bool:
+        """Whether it must finish, or someone waits for it."""
         # A cancelled caller's future is done a turn of the loop before the caller leaves.
-        return self.must_finish or not all(waiter.done() for waiter in self.waiters)
+        for waiter in self.waiters:
+            if not waiter.done():
+                return True
+        return self.must_finish

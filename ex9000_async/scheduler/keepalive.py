@@ -15,8 +15,9 @@ from ..link.clock import Alarm, clock_of
 from ..link.link import Link
 from ..protocol.exchange import Exchange
 from ..values import EventKind
-from .reports import Reports
-from .station import Station
+from .destination import Destination
+from .events import Events
+from .stats import Tally
 
 LONGEST_WATCHDOG = 25.5
 # Just under half of the watchdog time, so that one lost feed does no harm.
@@ -37,35 +38,39 @@ class Feed:
 
     exchange: Exchange[None]
     cost: float
-    modules: dict[Station, float] = attrs.Factory(dict)
+    modules: dict[Destination, float] = attrs.Factory(dict)
     due: float = -math.inf
     deadline: float = math.inf
     repeating: bool = False
 
     @property
     def address(self) -> int | None:
+        """Its module's address, or None for a broadcast."""
         return None if self.exchange.anonymous else next(iter(self.modules)).address
 
 
 class Keepalive:
+    """Says when each watchdog must be fed, and whether the line has room for one more."""
+
     def __init__(
         self,
         link: Link,
-        reports: Reports,
+        events: Events,
+        tally: Tally,
         *,
         heartbeat: float | None,
         wake_owner: Callable[[], None],
-        suspect: Callable[[Station], None],
+        ask_for_check: Callable[[Destination], None],
     ) -> None:
-        self._link, self._reports = link, reports
-        self._wake_owner, self._suspect = wake_owner, suspect
+        self._link, self._events, self._tally = link, events, tally
+        self._wake_owner, self._ask_for_check = wake_owner, ask_for_check
         self._now = clock_of(asyncio.get_running_loop())
         self._alarm = Alarm()
         self._heartbeat = heartbeat or math.inf
         self._alive_until = self._now() + self._heartbeat
         self._lapsed = False
         self._feeds: dict[bytes, Feed] = {}
-        self._feed_of: dict[Station, Feed] = {}
+        self._feed_of: dict[Destination, Feed] = {}
         self._round = 0.0
         self._latest_start = self._next_due = math.inf
         #: The longest that a transaction may hold the line, and the longest timeout admitted.
@@ -75,13 +80,14 @@ class Keepalive:
         return len(self._feeds)
 
     def beat(self) -> None:
+        """Note that the application is alive."""
         now = self._now()
         if now >= self._alive_until:
             self._alarm.ring()
         self._alive_until, self._lapsed = now + self._heartbeat, False
 
     def check_watchdog(
-        self, station: Station, exchange: Exchange[None], seconds: float, timeout: float
+        self, destination: Destination, exchange: Exchange[None], seconds: float, timeout: float
     ) -> None:
         """Refuse to arm one more module if the line could not feed them all."""
         new = exchange.request not in self._feeds
@@ -89,7 +95,9 @@ class Keepalive:
         one_round = self._round + (self._link.time_for(exchange, 0) if new else 0)
         transaction = self._overhead(exchange) + timeout
         needed = _ROUNDS_ADMITTED * one_round + transaction
-        others = (f.modules[other] for other, f in self._feed_of.items() if other is not station)
+        others = (
+            f.modules[other] for other, f in self._feed_of.items() if other is not destination
+        )
         shortest = min(seconds, min(others, default=seconds))
         if _usable(shortest) >= needed:
             return
@@ -107,6 +115,7 @@ class Keepalive:
         )
 
     def check_timeout(self, timeout: float) -> None:
+        """Refuse a timeout that would leave no time to feed."""
         if timeout > self.longest_timeout + 1e-9:
             shortest = min(min(feed.modules.values()) for feed in self._feeds.values())
             raise ValueError(
@@ -122,22 +131,24 @@ class Keepalive:
     def _exchanges(self) -> list[Exchange[None]]:
         return [feed.exchange for feed in self._feeds.values()]
 
-    def set(self, station: Station, exchange: Exchange[None], seconds: float | None) -> None:
+    def set(
+        self, destination: Destination, exchange: Exchange[None], seconds: float | None
+    ) -> None:
         """Feed a module for a watchdog of `seconds` from now on, or stop if that is None."""
         feed = self._feeds.setdefault(
             exchange.request, Feed(exchange, self._link.time_for(exchange, 0))
         )
         if seconds is None:
-            feed.modules.pop(station, None)
-            self._feed_of.pop(station, None)
+            feed.modules.pop(destination, None)
+            self._feed_of.pop(destination, None)
             if not feed.modules:
                 del self._feeds[exchange.request]
         else:
-            if seconds < feed.modules.get(station, math.inf):
+            if seconds < feed.modules.get(destination, math.inf):
                 feed.due = -math.inf
                 feed.deadline = min(feed.deadline, self._now() + _usable(seconds))
-            feed.modules[station] = seconds
-            self._feed_of[station] = feed
+            feed.modules[destination] = seconds
+            self._feed_of[destination] = feed
         self._round = sum(each.cost for each in self._feeds.values())
         self.room = self.longest_timeout = math.inf
         if self._feeds:
@@ -169,13 +180,14 @@ class Keepalive:
         return None
 
     def fed(self, feed: Feed, now: float, *, doubtful: bool) -> None:
-        self._reports.counts["feeds"] += 1
+        """Note that a feed is going out. One that is `doubtful` may be lost, and is repeated."""
+        self._tally.feeds += 1
         if now > feed.deadline and not feed.repeating:
-            self._reports.counts["late_feeds"] += 1
-            for station in feed.modules:
+            self._tally.late_feeds += 1
+            for destination in feed.modules:
                 message = f"its watchdog was fed {now - feed.deadline:.3f} s past the deadline"
-                self._reports.emit(EventKind.FEED_LATE, message, station)
-                self._suspect(station)
+                self._events.emit(EventKind.FEED_LATE, message, destination)
+                self._ask_for_check(destination)
         feed.repeating = doubtful and not feed.repeating
         if feed.repeating:
             feed.due = -math.inf
@@ -193,7 +205,7 @@ class Keepalive:
                 if not self._lapsed:
                     self._lapsed = True
                     message = f"no heartbeat for {self._heartbeat:g} s, so feeding has stopped"
-                    self._reports.emit(EventKind.HEARTBEAT_LOST, message)
+                    self._events.emit(EventKind.HEARTBEAT_LOST, message)
             elif self._feeds:
                 until = min(self._next_due, self._latest_start)
                 if until <= now:

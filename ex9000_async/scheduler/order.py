@@ -14,6 +14,8 @@ from .job import Job
 
 
 class WriteOrder:
+    """The pending writes of one module, and the newest to have been sent to each channel."""
+
     def __init__(self) -> None:
         # A plain dict gets slow at finding its first key once many have been deleted.
         self._writes: OrderedDict[Job[Any], None] = OrderedDict()
@@ -22,19 +24,23 @@ class WriteOrder:
 
     @property
     def busy(self) -> bool:
+        """Whether a write of outputs or a barrier is pending."""
         return bool(self._writes)
 
     def add(self, job: Job[Any]) -> None:
-        if job.outputs or job.barrier:
+        """Take in a job, if it is one whose order matters."""
+        if job.outputs or job.kind.is_barrier:
             self._writes[job] = None
-        if job.barrier:
+        if job.kind.is_barrier:
             self._barriers[job] = None
 
     def remove(self, job: Job[Any]) -> None:
+        """Forget a job that has ended."""
         self._writes.pop(job, None)
         self._barriers.pop(job, None)
 
     def claim(self, job: Job[Any]) -> None:
+        """Note that a write is being sent to its channels."""
         self._claims.update(dict.fromkeys(channels(job.outputs), job))
 
     def overtakers(self, job: Job[Any]) -> dict[int, Job[Any]]:
@@ -51,6 +57,6 @@ class WriteOrder:
             return job
         if self._barriers and next(iter(self._barriers)).number <= job.number:
             job = next(iter(self._writes))
-        while running := [newer for newer in self.overtakers(job).values() if not newer.done]:
+        while running := [newer for newer in self.overtakers(job).values() if not newer.ending]:
             job = running[0]
         return job

@@ -18,6 +18,8 @@ _URGENT_TURNS_IN_A_ROW = 16
 
 
 class JobQueue:
+    """The jobs that want a turn, by priority and then by age."""
+
     def __init__(self) -> None:
         # Highest priority first. An entry is [number, tie-breaker, job or None once removed].
         self._heaps: dict[Priority, list[list[Any]]] = {p: [] for p in reversed(Priority)}
@@ -27,11 +29,13 @@ class JobQueue:
         self._turns_since_aged = self._urgent_turns = 0
 
     def add(self, job: Job[Any]) -> None:
+        """Put a job in its place."""
         job.entry = [job.number, next(self._tickets), job]
         heapq.heappush(self._heaps[job.priority], job.entry)
         self._size += 1
 
     def remove(self, job: Job[Any]) -> None:
+        """Take a job out, if it is in."""
         if job.entry is None:
             return
         job.entry[2] = None
@@ -45,6 +49,7 @@ class JobQueue:
             self._removed = 0
 
     def head(self, now: float) -> Job[Any] | None:
+        """The job whose turn it is."""
         heads: list[Job[Any]] = []
         for heap in self._heaps.values():
             while heap and heap[0][2] is None:
@@ -66,5 +71,6 @@ class JobQueue:
         return self._turns_since_aged >= _TURNS_BETWEEN_AGED
 
     def turn_taken(self, head: Job[Any]) -> None:
+        """Note that the job which `head()` gave has had its turn."""
         self._turns_since_aged = 0 if head is self._aged else self._turns_since_aged + 1
         self._urgent_turns = self._urgent_turns + 1 if head.priority is Priority.URGENT else 0

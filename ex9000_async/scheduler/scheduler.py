@@ -19,12 +19,13 @@ from ..link.channel import Port, describe
 from ..link.clock import Alarm, clock_of
 from ..link.link import Link
 from ..values import EventKind, ProtocolName
-from .backlog import Backlog, own_copy
+from .destination import Destination
+from .events import Events, logger
 from .job import Job, Options
 from .keepalive import Keepalive
 from .owner import Owner
-from .reports import Reports, logger
-from .station import Station
+from .pending import PendingJobs, own_copy
+from .stats import Tally
 
 # anyio loads its back end on first use, which would block the event loop inside `open_bus`.
 with contextlib.suppress(ImportError):
@@ -44,6 +45,8 @@ def _cancelled() -> BusClosedError:
 
 
 class Scheduler:
+    """Runs jobs and feeds on one line. Its public members are all that the layers above use."""
+
     def __init__(
         self,
         port: Port,
@@ -54,100 +57,125 @@ class Scheduler:
         echo: bool | None,
         heartbeat: float | None,
     ) -> None:
+        #: The defaults of jobs.
         self.options = options
+        self.port_name, self.baudrate = port.name, baudrate
         self._loop = asyncio.get_running_loop()
         self.now = clock_of(self._loop)
-        self._alarm = Alarm()
-        #: Rings when a station has become suspect.
+        #: What the supervisor sleeps on. It rings when a module may need a check-up.
         self.attention = Alarm()
-        #: Called as the bus begins to close, while cleanup jobs are still accepted.
+        #: Called as the bus begins to close, while offs are still accepted.
         self.on_close: dict[Callable[[], None], None] = {}
-        self.reports = Reports(port.name)
-        self.link = Link(port, baudrate=baudrate, gap=gap, echo=echo, alarm=self._alarm)
-        self.backlog = Backlog(port.name, self.reports)
-        self.keepalive = Keepalive(
-            self.link,
-            self.reports,
+        self._alarm = Alarm()
+        self._events, self._tally = Events(port.name), Tally()
+        self._link = Link(port, baudrate=baudrate, gap=gap, echo=echo, alarm=self._alarm)
+        self._pending = PendingJobs(port.name, self._events, self._tally)
+        self._keepalive = Keepalive(
+            self._link,
+            self._events,
+            self._tally,
             heartbeat=heartbeat,
             wake_owner=lambda: self._owner.wake(),
-            suspect=self.suspect,
+            ask_for_check=self.ask_for_check,
         )
         self._owner: Owner = Owner(
-            self.link,
-            self.backlog,
-            self.keepalive,
-            self.reports,
+            self._link,
+            self._pending,
+            self._keepalive,
+            self._events,
+            self._tally,
             timeout=options.timeout,
             alarm=self._alarm,
-            suspect=self.suspect,
+            ask_for_check=self.ask_for_check,
         )
-        self._stations: dict[tuple[ProtocolName, int | None, bool], Station] = {}
+        self._destinations: dict[tuple[ProtocolName, int | None, bool], Destination] = {}
         self._opened, self._closing, self._served = (asyncio.Event() for _ in range(3))
         self._closed: BusClosedError | None = None
         self._failure: Ex9000Error | None = None
         self._host: asyncio.Task[None]
 
+        # What the parts offer to the layers above, as it is.
+        self.wait, self.locate = self._pending.wait, self._pending.locate
+        self.emit, self.events = self._events.emit, self._events.reader
+        self.stats, self.recent_frames = self._tally.snapshot, self._link.trace.lines
+        self.wire_time = self._link.wire_time
+        self.feed, self.heartbeat = self._keepalive.set, self._keepalive.beat
+        self.check_watchdog = self._keepalive.check_watchdog
+        self.check_timeout = self._keepalive.check_timeout
+
     @property
     def is_up(self) -> bool:
-        return self._closed is None and self.link.failure is None
+        """Whether the bus and its port are open."""
+        return self._closed is None and self._link.failure is None
 
-    def station(self, protocol: ProtocolName, address: int | None, checksum: bool) -> Station:
+    @property
+    def is_busy(self) -> bool:
+        """Whether jobs are pending for modules that are not offline."""
+        return any(not job.destination.offline for job in self._pending.jobs)
+
+    def destination(
+        self, protocol: ProtocolName, address: int | None, checksum: bool
+    ) -> Destination:
+        """The one object that stands for this address."""
         key = (protocol, address, checksum)
-        if key not in self._stations:
-            self._stations[key] = Station(*key)
-        return self._stations[key]
+        if key not in self._destinations:
+            self._destinations[key] = Destination(*key)
+        return self._destinations[key]
 
-    def suspect(self, station: Station) -> None:
-        station.suspect = True
+    def ask_for_check(self, destination: Destination) -> None:
+        """Have the supervisor look at a module soon."""
+        destination.needs_check = True
         self.attention.ring()
 
     def submit(self, job: Job[T]) -> Job[T]:
-        """Queue a job and return the one to wait for. That is done already if it was refused."""
+        """Queue a job and return the one to wait for. That has ended already if it was refused."""
         if asyncio.get_running_loop() is not self._loop:
             raise RuntimeError(
                 "this bus belongs to another event loop; under pytest-asyncio, "
                 "give the fixture and the test the same loop_scope"
             )
-        if not (job.cleanup or job.background):
-            self.keepalive.check_timeout(job.options.timeout)
-        refusal: Ex9000Error | None = self._closed or self.link.failure
+        if not job.kind.is_own:
+            self.check_timeout(job.options.timeout)
+        refusal: Ex9000Error | None = self._closed or self._link.failure
         if refusal is None:
             try:
-                job = self.backlog.add(job)
+                job = self._pending.add(job)
             except Ex9000Error as error:
                 refusal = error
         if refusal is None:
             self._owner.wake()
         else:
             job.share = None
-            self.backlog.fail(job, refusal)
+            self._pending.fail(job, refusal)
         return job
 
     async def run(self, job: Job[T]) -> T:
+        """Queue a job, and give its result or raise its error."""
         job = self.submit(job)
-        if job.done:
+        if job.ending is not None:
             await asyncio.sleep(_REFUSAL_DELAY)
-        return await self.backlog.wait(job)
+        return await self.wait(job)
 
-    async def sleep(self, seconds: float, station: Station, operation: str) -> None:
+    async def sleep(self, seconds: float, destination: Destination, operation: str) -> None:
         """Sleep, unless the bus closes first."""
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(seconds):
                 await self._closing.wait()
         if self._closed is not None:
             error = own_copy(self._closed)
-            self.backlog.stamp(error, station, operation)
+            self.locate(error, destination, operation)
             raise error
 
     async def start(self, *tasks: Callable[[], Awaitable[None]]) -> None:
         """Open the port, and run `tasks` beside the owner and the keepalive."""
-        name = f"ex9000 bus on {self.link.port.name}"
-        self._host = self._loop.create_task(self._run(self.keepalive.run, *tasks), name=name)
+        name = f"ex9000 bus on {self.port_name}"
+        self._host = self._loop.create_task(self._run(self._keepalive.run, *tasks), name=name)
         await self._opened.wait()
         if self._failure is not None:
             raise self._failure
 
     async def aclose(self) -> None:
+        """Finish what must finish, close the port, and end every task."""
         self._begin_closing(BusClosedError("the bus is closed"))
         with anyio.CancelScope(shield=True):
             # Unlike awaiting the task, this does not pass a cancellation on to it.
@@ -159,9 +187,9 @@ class Scheduler:
         for callback in list(self.on_close):
             callback()
         self._closed = error
-        for job in list(self.backlog.jobs):
+        for job in list(self._pending.jobs):
             if not job.must_finish:
-                self.backlog.fail(job, error)
+                self._pending.fail(job, error)
         self._owner.closing = True
         self._closing.set()
         self._alarm.ring()
@@ -169,7 +197,7 @@ class Scheduler:
     async def _run(self, *tasks: Callable[[], Awaitable[None]]) -> None:
         try:
             async with contextlib.AsyncExitStack() as stack, anyio.create_task_group() as group:
-                if self.link.port.wire_time:
+                if self._link.port.wire_time:
                     self._alarm.sharpen(stack)
                 group.start_soon(self._own_port, name="ex9000 owner")
                 for task in tasks:
@@ -179,14 +207,14 @@ class Scheduler:
                 group.cancel_scope.cancel()
         finally:
             self._abort(_cancelled())
-            self.reports.end()
+            self._events.end()
 
     async def _wait_until_closed(self) -> None:
         await self._closing.wait()
-        for job in list(self.backlog.jobs):
+        for job in list(self._pending.jobs):
             with contextlib.suppress(Exception):
-                await self.backlog.wait(job)
-        with anyio.move_on_after(_CLOSING_GRACE + self.link.wire_time(_CLOSING_GRACE_BYTES)):
+                await self._pending.wait(job)
+        with anyio.move_on_after(_CLOSING_GRACE + self._link.wire_time(_CLOSING_GRACE_BYTES)):
             await self._served.wait()
 
     async def _persist(self, work: Callable[[], Awaitable[None]]) -> None:
@@ -208,15 +236,15 @@ class Scheduler:
 
     def _abort(self, error: BusClosedError) -> None:
         self._begin_closing(error)
-        self.backlog.fail_all(error)
+        self._pending.fail_all(error)
         self._opened.set()
 
     def _crashed(self, crash: Exception) -> None:
-        logger.error("%s: a task of the bus crashed", self.link.port.name, exc_info=crash)
+        logger.error("%s: a task of the bus crashed", self.port_name, exc_info=crash)
         error = BusClosedError(
             f"a task of the bus crashed: {describe(crash)}",
             advice="Open a new bus, and report this with the traceback",
-            port=self.link.port.name,
+            port=self.port_name,
         )
         error.__cause__ = crash.exceptions[0] if isinstance(crash, ExceptionGroup) else crash
         self._failure = error
@@ -244,11 +272,11 @@ class Scheduler:
             try:
                 await self._serve_port()
             except PortError as error:
-                error.port = self.link.port.name
+                error.port = self.port_name
                 if not self._opened.is_set():
                     self._failure = error
                     return
-                self.link.failure = error
+                self._link.failure = error
             else:
                 if self.now() - began > _SLOWEST_REOPEN:
                     delay = _FIRST_REOPEN
@@ -257,21 +285,21 @@ class Scheduler:
             delay = min(2 * delay, _SLOWEST_REOPEN)
 
     async def _serve_port(self) -> None:
-        channel = await self.link.open()
+        channel = await self._link.open()
         try:
             if self._opened.is_set():
-                self.reports.emit(EventKind.PORT_RESTORED, "the port is open again")
-                for station in self._stations.values():
-                    station.outages += 1
-                    self.suspect(station)
+                self._events.emit(EventKind.PORT_RESTORED, "the port is open again")
+                for destination in self._destinations.values():
+                    destination.interruptions += 1
+                    self.ask_for_check(destination)
             self._opened.set()
             async with anyio.create_task_group() as group:
                 group.start_soon(self._persist, channel.listen, name="ex9000 listener")
                 await self._persist(self._owner.serve)
-                if (failure := self.link.failure) is not None:
-                    self.reports.counts["port_losses"] += 1
-                    self.reports.emit(EventKind.PORT_LOST, failure.reason)
-                    self.backlog.fail_all(failure)
+                if (failure := self._link.failure) is not None:
+                    self._tally.port_losses += 1
+                    self._events.emit(EventKind.PORT_LOST, failure.reason)
+                    self._pending.fail_all(failure)
                 group.cancel_scope.cancel()
                 return
             self._abort(_cancelled())  # Only a cancelled listener gets here.

@@ -1,4 +1,4 @@
-"""The jobs that have been accepted and are not done: admission, waiting, and their ends."""
+"""The jobs that have been accepted and have not ended: admission, waiting, and their ends."""
 
 import asyncio
 import copy
@@ -9,10 +9,11 @@ from typing import Any, TypeVar
 from ..errors import DeviceOfflineError, Ex9000Error, QueueFullError, WatchdogTrippedError
 from ..link.clock import clock_of
 from ..values import EventKind, Priority
-from .job import Job
+from .destination import Destination
+from .events import Events
+from .job import Ending, Job, Kind, Stage
 from .queue import JobQueue
-from .reports import Reports
-from .station import Station
+from .stats import Tally
 
 T = TypeVar("T")
 E = TypeVar("E", bound=Exception)
@@ -34,13 +35,11 @@ def _offline_error() -> DeviceOfflineError:
     )
 
 
-def _fails_offline(job: Job[Any]) -> bool:
-    return not (job.writes or job.background or job.searching or job.sent)
+class PendingJobs:
+    """Holds each job from its call to its end, and runs its plan from step to step."""
 
-
-class Backlog:
-    def __init__(self, port: str, reports: Reports) -> None:
-        self._port, self._reports = port, reports
+    def __init__(self, port: str, events: Events, tally: Tally) -> None:
+        self._port, self._events, self._tally = port, events, tally
         self._loop = asyncio.get_running_loop()
         self._now = clock_of(self._loop)
         self._numbers = itertools.count()
@@ -51,31 +50,35 @@ class Backlog:
 
     def add(self, job: Job[T]) -> Job[T]:
         """Accept a job, and return it or the waiting read that will answer for it."""
-        counts = self._reports.counts
-        if job.station.offline and _fails_offline(job):
+        tally, kind, destination = self._tally, job.kind, job.destination
+        if kind is Kind.READ and destination.offline:
             raise _offline_error()
-        if counts["waiting"] >= QUEUE_LIMIT and not (job.background or job.cleanup):
+        if tally.waiting >= QUEUE_LIMIT and not kind.is_own:
             raise QueueFullError(
                 f"{QUEUE_LIMIT:,} requests are already waiting",
                 advice="Make requests no faster than the line can carry them",
             )
-        counts["requests"] += 1
-        default = Priority.HIGH if job.writes else Priority.NORMAL
-        job.priority = default if job.options.priority is None else job.options.priority
+        tally.requests += 1
+        if job.options.priority is not None:
+            job.priority = job.options.priority
+        elif kind.writes:
+            job.priority = Priority.HIGH
         if (
             job.share is not None
             and (twin := self._shareable.setdefault(job.share, job)) is not job
         ):
-            counts["shared"] += 1
+            tally.shared += 1
             self.raise_priority(twin, job.priority)
             return twin
         job.number, job.queued_at = next(self._numbers), self._now()
-        self.jobs[job] = job.station.jobs[job] = None
-        job.station.order.add(job)
+        self.jobs[job] = destination.jobs[job] = None
+        if kind.writes:
+            destination.order.add(job)
         self.queue.add(job)
         return job
 
     def raise_priority(self, job: Job[Any], priority: Priority) -> None:
+        """Move a job up to `priority`, unless it is there already."""
         if priority > job.priority:
             self._parked.pop(job, None)
             self.queue.remove(job)
@@ -83,25 +86,27 @@ class Backlog:
             self.queue.add(job)
 
     async def wait(self, job: Job[T]) -> T:
-        if not job.done:
-            waiter = self._loop.create_future()
+        """Give the job's result or raise its error. Its last waiter to leave withdraws it."""
+        if job.ending is None:
+            waiter, counted = self._loop.create_future(), job.kind is not Kind.CHECK_UP
             job.waiters[waiter] = None
-            self._reports.counts["waiting"] += not job.background
+            self._tally.waiting += counted
             try:
                 await waiter
             finally:
-                self._reports.counts["waiting"] -= not job.background
+                self._tally.waiting -= counted
                 del job.waiters[waiter]
-                if not (job.done or job.sent or job.waiters or job.must_finish):
-                    self.drop(job)
+                if job.ending is None and job.stage is Stage.QUEUED and not job.wanted:
+                    self.end(job, Ending.ABANDONED)
         if job.error is not None:
             raise own_copy(job.error).with_traceback(job.error.__traceback__)
         return job.result
 
-    def started(self, job: Job[Any], now: float) -> None:
+    def start(self, job: Job[Any], now: float) -> None:
         """Its first frame is going out, so a read made from now on could be newer than it."""
+        job.stage = Stage.STARTED
         self._unshare(job)
-        self._reports.queue_waits.add(now - job.queued_at)
+        self._tally.queue_waits.add(now - job.queued_at)
 
     def _unshare(self, job: Job[Any]) -> None:
         if job.share is not None:
@@ -109,10 +114,12 @@ class Backlog:
             job.share = None
 
     def park(self, job: Job[Any]) -> None:
+        """Give a job no turn until `unpark_all`."""
         self.queue.remove(job)
         self._parked[job] = None
 
     def unpark_all(self) -> None:
+        """Put the parked jobs back in their places."""
         for job in self._parked:
             self.queue.add(job)
         self._parked.clear()
@@ -130,45 +137,50 @@ class Backlog:
             self.fail(job, failure)
 
     def succeed(self, job: Job[T], result: T) -> None:
-        job.result, job.succeeded = result, True
-        self.drop(job)
+        """End a job with its result."""
+        job.result = result
+        self.end(job, Ending.SUCCEEDED)
 
     def fail(self, job: Job[Any], error: Exception) -> None:
+        """End a job with a copy of `error` that says where, and what may have been applied."""
         job.error = error = own_copy(error).with_traceback(error.__traceback__)
         if isinstance(error, Ex9000Error):
-            self.stamp(error, job.station, job.operation)
+            self.locate(error, job.destination, job.operation)
             error.request, error.reply = job.sent, job.heard
-            # After a trip the outputs are safe, whatever became of a write to them.
-            safe = isinstance(error, WatchdogTrippedError)
-            job.may_have_applied &= not (safe and job.outputs)
-            error.may_have_applied, error._wanted_change = job.may_have_applied, job.writes
-            if job.must_finish and not safe:
+            error.may_have_applied, error._wanted_change = job.may_have_applied, job.kind.writes
+            if job.must_finish and not isinstance(error, WatchdogTrippedError):
                 message = f"{job.operation} may have left outputs changed: {error.reason}"
-                self._reports.emit(EventKind.OUTPUT_STUCK, message, job.station)
+                self._events.emit(EventKind.OUTPUT_STUCK, message, job.destination)
                 error.advice = f"Outputs may have been left on or changed. {error.advice}".strip(
                     ". "
                 )
-        self.drop(job)
+        self.end(job, Ending.FAILED)
 
     def fail_all(self, error: Ex9000Error) -> None:
+        """End every job with `error`."""
         for job in list(self.jobs):
             self.fail(job, error)
 
-    def fail_reads(self, station: Station) -> None:
-        for job in list(filter(_fails_offline, station.jobs)):
-            self.fail(job, _offline_error())
+    def fail_reads(self, destination: Destination) -> None:
+        """End the reads that wait for a module which has gone offline."""
+        for job in list(destination.jobs):
+            if job.kind is Kind.READ and job.stage is Stage.QUEUED:
+                self.fail(job, _offline_error())
 
-    def stamp(self, error: Ex9000Error, station: Station, operation: str) -> None:
-        error.port, error.address, error.operation = self._port, station.address, operation
+    def locate(self, error: Ex9000Error, destination: Destination, operation: str) -> None:
+        """Write into an error where it happened."""
+        error.port, error.address, error.operation = self._port, destination.address, operation
 
-    def drop(self, job: Job[Any]) -> None:
-        job.done = True
+    def end(self, job: Job[Any], ending: Ending) -> None:
+        """Take a job out of everything, and wake those who wait for it."""
+        job.ending = ending
         job.plan.close()
         self.jobs.pop(job, None)
         self._parked.pop(job, None)
         self.queue.remove(job)
-        job.station.jobs.pop(job, None)
-        job.station.order.remove(job)
+        job.destination.jobs.pop(job, None)
+        if job.kind.writes:
+            job.destination.order.remove(job)
         self._unshare(job)
         for waiter in job.waiters:
             if not waiter.done():

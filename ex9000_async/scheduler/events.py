@@ -1,13 +1,13 @@
-"""What the bus tells its users unasked: events, log records and statistics."""
+"""What the bus tells its users unasked: events, which are also log records."""
 
 import asyncio
 import logging
 import time
 import weakref
-from collections import Counter, deque
+from collections import deque
 
-from ..values import Event, EventKind, Stats
-from .station import Station
+from ..values import Event, EventKind
+from .destination import Destination
 
 logger = logging.getLogger("ex9000_async")
 
@@ -31,6 +31,7 @@ class EventReader:
         self._ready = asyncio.Event()
 
     def put(self, event: Event) -> None:
+        """Add an event."""
         if len(self._events) == _EVENT_LIMIT:
             self._events.popleft()
             self._missed += 1
@@ -38,6 +39,7 @@ class EventReader:
         self._ready.set()
 
     def end(self) -> None:
+        """Say that no more will come."""
         self._ended = True
         self._ready.set()
 
@@ -61,42 +63,32 @@ class EventReader:
         return self._events.popleft()
 
     async def aclose(self) -> None:
+        """Drop what is unread, and end the loop."""
         self._events.clear()
         self.end()
 
 
-class Times:
-    def __init__(self) -> None:
-        self._count = 0
-        self.mean = self.max = 0.0
+class Events:
+    """Hands each event to the log and to every reader."""
 
-    def add(self, seconds: float) -> None:
-        self._count += 1
-        self.mean += (seconds - self.mean) / self._count
-        self.max = max(self.max, seconds)
-
-
-class Reports:
     def __init__(self, port: str) -> None:
         self._port = port
         self._readers: weakref.WeakSet[EventReader] = weakref.WeakSet()
         # Nothing else may refer to a task that waits for an event, and it must not be collected.
         self._waiting: list[EventReader] = []
         self._ended = False
-        #: Keyed by the fields of `Stats`.
-        self.counts: Counter[str] = Counter()
-        self.queue_waits = Times()
-        self.reply_times = Times()
 
-    def events(self) -> EventReader:
+    def reader(self) -> EventReader:
+        """A reader of the events from now on."""
         reader = EventReader(self._waiting)
         self._readers.add(reader)
         if self._ended:
             reader.end()
         return reader
 
-    def emit(self, kind: EventKind, message: str, station: Station | None = None) -> None:
-        address, protocol = (station.address, station.protocol) if station else (None, None)
+    def emit(self, kind: EventKind, message: str, about: Destination | None = None) -> None:
+        """Report something about one module, or else about the whole line."""
+        address, protocol = (about.address, about.protocol) if about else (None, None)
         if address is not None:
             message = f"module {address} (0x{address:02X}): {message}"
         logger.log(_LEVELS.get(kind, logging.WARNING), "%s: %s", self._port, message)
@@ -107,25 +99,7 @@ class Reports:
             reader.put(event)
 
     def end(self) -> None:
+        """End every reader's loop, once it has read what it holds."""
         self._ended = True
         for reader in self._readers:
             reader.end()
-
-    def stats(self) -> Stats:
-        counts = self.counts
-        return Stats(
-            requests=counts["requests"],
-            shared=counts["shared"],
-            waiting=counts["waiting"],
-            transactions=counts["transactions"],
-            retries=counts["retries"],
-            timeouts=counts["timeouts"],
-            bad_replies=counts["bad_replies"],
-            feeds=counts["feeds"],
-            late_feeds=counts["late_feeds"],
-            port_losses=counts["port_losses"],
-            queue_wait_mean=self.queue_waits.mean,
-            queue_wait_max=self.queue_waits.max,
-            reply_time_mean=self.reply_times.mean,
-            reply_time_max=self.reply_times.max,
-        )

@@ -11,27 +11,32 @@ from .order import WriteOrder
 _STRIKES_SILENT, _STRIKES_GARBLED, _STRIKES_OFFLINE = 3, 1, 9
 
 
-class Station:
+class Destination:
+    """An address on the line that jobs are sent to, whichever module answers there."""
+
     def __init__(self, protocol: ProtocolName, address: int | None, checksum: bool) -> None:
         self.protocol = protocol
-        #: None for the station that broadcasts are sent to.
+        #: None for the destination of broadcasts.
         self.address = address
         self.checksum = checksum
         self.jobs: dict[Job[Any], None] = {}
         self.order = WriteOrder()
         #: Counts the times that contact was interrupted, when anything may have happened unseen.
-        self.outages = 0
+        self.interruptions = 0
         #: Set when the module's state should be looked at soon.
-        self.suspect = False
+        self.needs_check = False
         self._strikes = 0
 
     @property
     def offline(self) -> bool:
+        """Whether so many tries in a row have failed that reads are no longer sent."""
         return self._strikes >= _STRIKES_OFFLINE
 
     def answered(self) -> None:
+        """Note a reply from it."""
         self._strikes = 0
 
     def missed(self, *, garbled: bool) -> None:
+        """Note a try that met silence or garbled bytes."""
         self._strikes += _STRIKES_GARBLED if garbled else _STRIKES_SILENT
-        self.outages += 1
+        self.interruptions += 1

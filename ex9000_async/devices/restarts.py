@@ -1,0 +1,54 @@
+"""The evidence that a module has been power-cycled or reset."""
+
+from typing import TYPE_CHECKING
+
+from ..errors import BadReplyError, NoReplyError, RejectedError
+from ..protocol.dialect import Dialect
+from ..protocol.exchange import Plan
+from ..values import EventKind
+from .counting import CounterLog
+
+if TYPE_CHECKING:
+    from .module import Module
+
+
+class Restarts:
+    """Follows a module's reset status, and logs what has happened to its counters."""
+
+    def __init__(self, module: "Module") -> None:
+        self._module = module
+        self.counters = CounterLog()
+        #: Whether the bus has cleared the reset status, so that a set one means a new restart.
+        self.watching_flag = False
+        # Reading the reset status clears it, so it is kept for `read_flag`.
+        self._kept_flag = False
+
+    def report(self, evidence: str) -> None:
+        """Tell the user of a restart, which has put the outputs at their power-on values."""
+        self._module.outputs.forget()
+        self._module.emit(EventKind.POWER_CYCLED, f"it was power-cycled or reset: {evidence}")
+
+    def _take_flag(self, read: Plan[bool]) -> Plan[None]:
+        if (yield from read):
+            self._kept_flag = True
+            if self.watching_flag:
+                self.counters.restarts_by_flag += 1
+                self.report("its reset status is set")
+        self.watching_flag = True
+
+    def look_at_flag(self, dialect: Dialect) -> Plan[None]:
+        """Read the reset status for the bus's own use, if the protocol has one."""
+        if dialect.tells_resets:
+            try:
+                yield from self._take_flag(dialect.read_reset_status())
+            except RejectedError:
+                pass
+            except (NoReplyError, BadReplyError):
+                self._kept_flag = True  # It may have been set, and is gone now.
+                raise
+
+    def read_flag(self, read: Plan[bool]) -> Plan[bool]:
+        """Read the reset status for the user, as if the bus had never read it."""
+        yield from self._take_flag(read)
+        was_reset, self._kept_flag = self._kept_flag, False
+        return was_reset

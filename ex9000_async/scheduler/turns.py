@@ -1,0 +1,158 @@
+"""Decides what the owner does next. It is told the time, and neither waits nor sends.
+
+Invariants:
+- The next frame is chosen only when the line is free, and the owner sends it with no await in
+  between. So whatever was queued or cancelled during the gap counts.
+- A retry is a new turn, which anything more urgent precedes.
+"""
+
+from typing import Any, TypeAlias
+
+import attrs
+
+from ..errors import Ex9000Error, NoReplyError
+from ..link.link import Link
+from ..protocol.exchange import Exchange
+from .job import Ending, Job, Stage
+from .keepalive import Feed, Keepalive
+from .pending import PendingJobs, own_copy
+from .quiet import QuietWindows
+
+
+@attrs.define
+class SendStep:
+    """Send a frame of `job`. Wait `patience` for its reply, or until `limit` if it is arriving."""
+
+    job: Job[Any]
+    exchange: Exchange[Any]
+    patience: float
+    limit: float
+
+
+@attrs.define
+class SendFeed:
+    """Send a keepalive frame."""
+
+    feed: Feed
+
+
+@attrs.define
+class KeepGap:
+    """Wait for the line to be free."""
+
+    until: float
+
+
+@attrs.define
+class Rest:
+    """Nothing can go before `until`, unless a job arrives or a feed falls due."""
+
+    until: float
+
+
+class EndWindows:
+    """A quiet window's time has passed. Look at the port before its jobs go on."""
+
+
+Action: TypeAlias = SendStep | SendFeed | KeepGap | Rest | EndWindows
+
+
+class Turns:
+    """Shares the line among jobs and feeds."""
+
+    def __init__(
+        self, link: Link, pending: PendingJobs, keepalive: Keepalive, windows: QuietWindows
+    ) -> None:
+        self._link, self._pending = link, pending
+        self._keepalive, self._windows = keepalive, windows
+        self._feeds_in_a_row = 0
+
+    def next_action(self, now: float, *, feeding: bool = True) -> Action:
+        """What to do at `now`. A frame that it names counts as having had its turn."""
+        link, windows = self._link, self._windows
+        if now >= windows.next_expiry:
+            return EndWindows()
+        limit = self._keepalive.latest_start(now)
+        if now < (free := link.free_at(None, limit)):
+            return KeepGap(free)
+        head, job = self._choose(now)
+        held_until = windows.holds_line_until(job) if windows else None
+        step = None
+        if job is not None and held_until is None:
+            exchange = self._next_exchange(job)
+            step = SendStep(job, exchange, self._patience(job, exchange), limit)
+        if feeding and (feed := self._feed_before(step, now, held_until)) is not None:
+            if now < (free := link.free_at(feed.exchange, limit)):
+                return KeepGap(free)
+            self._feeds_in_a_row += 1
+            return SendFeed(feed)
+        if step is None or head is None:
+            self._feeds_in_a_row = 0
+            return Rest(windows.next_expiry)
+        if now < (free := link.free_at(step.exchange, limit)):
+            return KeepGap(free)
+        self._feeds_in_a_row = 0
+        self._pending.queue.turn_taken(head)
+        return step
+
+    def _feed_before(
+        self, step: SendStep | None, now: float, held_until: float | None
+    ) -> Feed | None:
+        keepalive = self._keepalive
+        if not keepalive:
+            return None
+        if step is None:
+            return keepalive.next_feed(now, held_until or now, only_if_forced=bool(held_until))
+        # On a machine too slow for the plan, feeding could otherwise take every turn.
+        if self._feeds_in_a_row > 2 * len(keepalive):
+            return None
+        busy_until = now + self._link.gap_for(step.exchange) + step.patience
+        return keepalive.next_feed(now, busy_until, only_if_forced=False)
+
+    def _choose(self, now: float) -> tuple[Job[Any] | None, Job[Any] | None]:
+        """The job whose turn it is, and the job that takes that turn, with a step to send."""
+        pending = self._pending
+        while (head := pending.queue.head(now)) is not None:
+            order = head.destination.order
+            job = order.first_of(head)
+            if not job.wanted and not (job.stage is Stage.CHANGING and job.tries == 0):
+                pending.end(job, Ending.ABANDONED)
+            elif job.outputs and (overtakers := order.overtakers(job)):
+                self._give_way(job, overtakers)
+            elif self._windows.holds_module(job):
+                pending.park(head)
+            elif job.step is None:
+                pending.advance(job)
+                if job.ending is None:
+                    return head, job
+            else:
+                return head, job
+        return None, None
+
+    def _give_way(self, job: Job[Any], overtakers: dict[int, Job[Any]]) -> None:
+        for channel, newer in overtakers.items():
+            if newer.ending is not Ending.SUCCEEDED:
+                cause = newer.error
+                error = own_copy(cause) if isinstance(cause, Ex9000Error) else None
+                error = error or NoReplyError("it was cancelled before it was confirmed")
+                error.reason = f"a newer write overtook this one, and then {error.reason}"
+                self._pending.fail(job, error)
+                return
+            job.outputs &= ~(1 << channel)
+        if job.outputs and job.replan:
+            job.plan.close()
+            job.plan, job.step, job.tries = job.replan(job.outputs), None, 0
+        else:
+            self._pending.succeed(job, None)
+
+    def _next_exchange(self, job: Job[Any]) -> Exchange[Any]:
+        step = job.step
+        assert step is not None
+        if step.echo_probe and self._link.echo.echoes is None and not job.echo_probed:
+            return step.echo_probe
+        return step
+
+    def _patience(self, job: Job[Any], exchange: Exchange[Any]) -> float:
+        # A job queued before a watchdog was armed may have a timeout that is now too long.
+        room = self._keepalive.room - self._link.gap_for(exchange)
+        return min(self._link.time_for(exchange, job.options.timeout), room)
