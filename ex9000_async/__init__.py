@@ -11,6 +11,7 @@ from .errors import (
     DeviceOfflineError,
     Ex9000Error,
     NoReplyError,
+    OutputsWouldMoveError,
     PortError,
     QueueFullError,
     RejectedError,
@@ -18,6 +19,7 @@ from .errors import (
     WatchdogTrippedError,
 )
 from .models import MODELS, Model
+from .timing import LineTiming, check_watchdog_time
 from .values import (
     Bits,
     Config,
@@ -51,8 +53,10 @@ __all__ = [
     "IOState",
     "InputChange",
     "Latches",
+    "LineTiming",
     "Model",
     "NoReplyError",
+    "OutputsWouldMoveError",
     "PortError",
     "Priority",
     "PulseTotals",
@@ -62,5 +66,6 @@ __all__ = [
     "UnsupportedError",
     "WatchdogStatus",
     "WatchdogTrippedError",
+    "check_watchdog_time",
     "open_bus",
 ]

@@ -9,13 +9,17 @@ T = TypeVar("T")
 
 BAUDRATES = (1200, 2400, 4800, 9600, 19200, 38400, 57600, 115200)
 PROTOCOLS = ("modbus", "dcon")
+LONGEST_WATCHDOG = 25.5
 
 
 def integer(name: str, value: object, low: int, high: int) -> int:
     # A bool is an int to Python, but `set_outputs(True)` never means "mask 1".
-    if isinstance(value, bool) or not isinstance(value, SupportsIndex):
+    if type(value) is int:
+        number = value
+    elif isinstance(value, bool) or not isinstance(value, SupportsIndex):
         raise TypeError(f"{name} must be an integer, not {value!r}")
-    number = operator.index(value)
+    else:
+        number = operator.index(value)
     if not low <= number <= high:
         raise ValueError(f"{name} must be from {low} to {high}, not {number}")
     return number
@@ -59,3 +63,27 @@ def address(value: object, protocol: str) -> int:
     if protocol == "modbus":
         return integer("a Modbus address", value, 1, 247)
     return integer("a DCON address", value, 0, 255)
+
+
+def watchdog_time(value: object) -> float:
+    tenths = positive("the watchdog time", value) * 10
+    if not 0.99 < tenths < LONGEST_WATCHDOG * 10 + 0.01 or abs(tenths - round(tenths)) > 1e-6:
+        raise ValueError(
+            f"the watchdog time is 0.1 to {LONGEST_WATCHDOG} s in steps of 0.1, not {value!r}"
+        )
+    return round(tenths) / 10
+
+
+def input_channels(values: Iterable[int] | None, model: str, inputs: int) -> tuple[int, ...]:
+    """The channels named, in their order, or else all."""
+    if values is None:
+        return tuple(range(inputs))
+    chosen: list[int] = []
+    for value in many("channels", values):
+        channel = integer(f"an input channel of the {model}", value, 0, inputs - 1)
+        if channel in chosen:
+            raise ValueError(f"channel {channel} is named twice")
+        chosen.append(channel)
+    if not chosen:
+        raise ValueError("channels is empty; leave it out to read every counter")
+    return tuple(chosen)

@@ -49,7 +49,13 @@ class Ex9000Error(Exception):
 
 
 class PortError(Ex9000Error):
-    """The port cannot be opened, or was lost. An open bus keeps trying to reopen it."""
+    """The port cannot be opened, or was lost. An open bus keeps trying to reopen it.
+
+    Attributes:
+        lost: True if the port was open and then failed, and False if it cannot be opened.
+    """
+
+    lost = False
 
 
 class BusClosedError(Ex9000Error):
@@ -73,7 +79,14 @@ class BadReplyError(Ex9000Error):
 
 
 class RejectedError(Ex9000Error):
-    """The module answered with a refusal."""
+    """The module answered with a refusal, or reported that it has failed.
+
+    Attributes:
+        temporary: True if the module is busy or has failed (Modbus exceptions 04, 05 and 06), so
+            that the same call may work later. False if it does not accept the request.
+    """
+
+    temporary = False
 
 
 class WatchdogTrippedError(Ex9000Error):
@@ -82,3 +95,20 @@ class WatchdogTrippedError(Ex9000Error):
 
 class UnsupportedError(Ex9000Error):
     """This model, protocol or firmware cannot do what was asked."""
+
+
+class OutputsWouldMoveError(ValueError):
+    """Storing a safe or power-on value would move the real outputs. Nothing was changed.
+
+    Attributes:
+        reason: The message, without its advice.
+        current: The mask that the outputs show now.
+        value: The mask that they would have to show for a moment.
+    """
+
+    def __init__(self, reason: str, current: int, value: int) -> None:
+        super().__init__(reason, current, value)
+        self.reason, self.current, self.value = reason, current, value
+
+    def __str__(self) -> str:
+        return f"{self.reason}; pass move_outputs=True to allow that"

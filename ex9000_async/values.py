@@ -160,6 +160,7 @@ class FoundModule:
         name: What the module calls itself, if it tells.
         init_mode: It answers as a module in INIT mode does: DCON, address 0, 9600 baud.
         garbled: Only garbled replies came, as when two modules share the address.
+        digital: False for a module of another family, such as an analog one.
     """
 
     address: int
@@ -170,6 +171,7 @@ class FoundModule:
     name: str | None = None
     init_mode: bool = False
     garbled: bool = False
+    digital: bool = True
 
 
 class EventKind(enum.StrEnum):
@@ -185,6 +187,8 @@ class EventKind(enum.StrEnum):
     HEARTBEAT_LOST = "heartbeat_lost"
     OUTPUT_STUCK = "output_stuck"
     MISSED = "missed"
+    OUTPUT_SETTLED = "output_settled"
+    WATCHDOG_REARMED = "watchdog_rearmed"
 
 
 @attrs.frozen(kw_only=True)

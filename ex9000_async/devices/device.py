@@ -6,10 +6,10 @@ from typing import TypeVar
 
 from .. import _checks
 from ..models import Model
+from ..protocol.dcon import may_be_in_init
 from ..protocol.dialect import Changes, Dialect, Stored
 from ..protocol.exchange import Plan
 from ..scheduler.job import Kind, Options
-from ..scheduler.keepalive import LONGEST_WATCHDOG
 from ..values import (
     Bits,
     Config,
@@ -56,6 +56,11 @@ class Device:
     def checksum(self) -> bool:
         return self._reference.dialect.checksum
 
+    @property
+    def init_mode(self) -> bool:
+        """Whether this is where a module in INIT mode answers: DCON, address 0, 9600 baud."""
+        return may_be_in_init(self._reference.dialect, self._reference.scheduler.baudrate)
+
     def with_options(
         self,
         *,
@@ -91,6 +96,10 @@ class Device:
         name = f"an input channel of the {self.model}"
         return _checks.integer(name, channel, 0, self.model.inputs - 1)
 
+    def _input_channels(self, operation: str, channels: Iterable[int] | None) -> tuple[int, ...]:
+        self._need_inputs(operation)
+        return _checks.input_channels(channels, self.model.name, self.model.inputs)
+
     async def read_io(self) -> IOState:
         """Read inputs and outputs: one transaction in DCON, two in Modbus."""
         known = self._reference.module.outputs
@@ -112,7 +121,7 @@ class Device:
     async def set_output(self, channel: int, on: bool) -> None:
         """Switch one output, and return once the module has confirmed it."""
         self._need_outputs("set_output")
-        await self._set_outputs("set_output", {outputs.output_channel(channel, self.model): on})
+        await self._set_outputs("set_output", {channel: on})
 
     async def set_outputs(self, value: OutputValue) -> None:
         """Set all outputs from a mask or a sequence of bools, or those that a mapping names."""
@@ -133,7 +142,7 @@ class Device:
         If it cannot be switched off, that error is raised even in place of the cancellation.
         """
         self._need_outputs("pulse")
-        channel = outputs.output_channel(channel, self.model)
+        [channel] = self.model.check_outputs({channel: True})
         await self._reference.module.outputs.pulse(
             self._reference.dialect, self._options, channel, _checks.positive("seconds", seconds)
         )
@@ -142,9 +151,11 @@ class Device:
         channel = self._input_channel("read_counter", channel)
         return await self._read(f"read_counter({channel})", lambda d: d.read_counter(channel))
 
-    async def read_counters(self) -> tuple[int, ...]:
-        self._need_inputs("read_counters")
-        return await self._read("read_counters", lambda d: d.read_counters())
+    async def read_counters(self, *, channels: Iterable[int] | None = None) -> tuple[int, ...]:
+        """Read the counters of `channels`, in that order, or else of every input."""
+        chosen = self._input_channels("read_counters", channels)
+        operation = "read_counters" if channels is None else f"read_counters{list(chosen)}"
+        return await self._read(operation, lambda d: d.read_counters(chosen))
 
     async def clear_counter(self, channel: int) -> None:
         channel = self._input_channel("clear_counter", channel)
@@ -270,12 +281,7 @@ class Device:
 
     async def arm_watchdog(self, seconds: float) -> None:
         """Enable the host watchdog, for 0.1 to 25.5 s, and feed it until the bus closes."""
-        tenths = _checks.positive("the watchdog time", seconds) * 10
-        if not 0.99 < tenths < LONGEST_WATCHDOG * 10 + 0.01 or abs(tenths - round(tenths)) > 1e-6:
-            raise ValueError(
-                f"the watchdog time is 0.1 to {LONGEST_WATCHDOG} s in steps of 0.1, not {seconds!r}"
-            )
-        seconds = round(tenths) / 10
+        seconds = _checks.watchdog_time(seconds)
         scheduler, watchdog = self._reference.scheduler, self._reference.module.watchdog
         timeout = max(self._options.timeout, scheduler.options.timeout)
         with watchdog.arming(seconds, timeout):
@@ -286,6 +292,10 @@ class Device:
 
     async def read_watchdog(self) -> WatchdogStatus:
         return await self._read("read_watchdog", self._reference.module.watchdog.read)
+
+    async def read_tripped(self) -> bool:
+        """Read whether the watchdog has tripped. This takes one transaction, on every model."""
+        return await self._read("read_tripped", self._reference.module.watchdog.read_tripped)
 
     async def clear_watchdog(self) -> None:
         """Clear a trip. The outputs stay safe until set, and the watchdog must be armed again."""
@@ -314,14 +324,18 @@ class Device:
         return watching.watch_inputs(self._reference, self._options, interval, latches)
 
     def watch_pulses(
-        self, interval: float = 1.0, *, max_rate: float = 100.0
+        self,
+        interval: float = 1.0,
+        *,
+        max_rate: float = 100.0,
+        channels: Iterable[int] | None = None,
     ) -> AsyncGenerator[PulseTotals, None]:
         """Yield each input's pulses since the watch began, every `interval`.
 
         A counter that falls has wrapped if `max_rate` pulses a second could have taken it there.
         Otherwise the module has restarted.
         """
-        self._need_inputs("watch_pulses")
+        chosen = self._input_channels("watch_pulses", channels)
         interval = _checks.positive("interval", interval)
         max_rate = _checks.positive("max_rate", max_rate)
-        return watching.watch_pulses(self._reference, self._options, interval, max_rate)
+        return watching.watch_pulses(self._reference, self._options, interval, max_rate, chosen)

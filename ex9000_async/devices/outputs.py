@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, TypeAlias, TypeVar
 import anyio
 import attrs
 
-from .. import _checks
-from ..errors import Ex9000Error, RejectedError
+from ..errors import Ex9000Error, OutputsWouldMoveError, RejectedError
 from ..models import Model
 from ..protocol.dialect import Dialect, Stored, tripped_error
 from ..protocol.exchange import Plan
@@ -21,24 +20,12 @@ T = TypeVar("T")
 OutputValue: TypeAlias = int | Sequence[bool] | Mapping[int, bool]
 
 
-def output_channel(channel: object, model: Model) -> int:
-    return _checks.integer(f"an output channel of the {model}", channel, 0, model.outputs - 1)
-
-
 def mask_and_value(value: OutputValue, model: Model) -> tuple[int, int]:
     """Which channels `value` names, and which of those it turns on."""
-    every = (1 << model.outputs) - 1
-    if isinstance(value, Sequence) and not isinstance(value, str | bytes | bytearray):
-        if len(value) != model.outputs:
-            raise ValueError(f"the {model} has {model.outputs} outputs, not {len(value)}")
-        value = dict(enumerate(value))
-    if not isinstance(value, Mapping):
-        return every, _checks.integer(f"an output mask of the {model}", value, 0, every)
     mask = on = 0
-    for channel, state in value.items():
-        bit = 1 << output_channel(channel, model)
-        mask |= bit
-        on |= bit if _checks.flag(f"the state of output {channel}", state) else 0
+    for channel, state in model.check_outputs(value).items():
+        mask |= 1 << channel
+        on |= state << channel
     return mask, on
 
 
@@ -135,10 +122,11 @@ class Outputs:
             return
         current = (yield from dialect.read_outputs()).mask
         if value != current and not may_move:
-            raise ValueError(
+            raise OutputsWouldMoveError(
                 f"the module stores its {which} value by driving the real outputs, which would "
-                f"move from {current:#x} to {value:#x} and back; pass move_outputs=True to allow "
-                "that"
+                f"move from {current:#x} to {value:#x} and back",
+                current,
+                value,
             )
         if (yield from watchdog.read_tripped(dialect)):
             raise tripped_error()

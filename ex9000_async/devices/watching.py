@@ -92,7 +92,11 @@ async def _clear_latches(reference: ModuleReference, options: Options) -> bool:
 
 
 async def watch_pulses(
-    reference: ModuleReference, options: Options, interval: float, max_rate: float
+    reference: ModuleReference,
+    options: Options,
+    interval: float,
+    max_rate: float,
+    chosen: tuple[int, ...],
 ) -> AsyncGenerator[PulseTotals, None]:
     scheduler = reference.scheduler
     ticker = _Ticker(reference, interval, "watch_pulses")
@@ -104,17 +108,17 @@ async def watch_pulses(
     def read(dialect: Dialect) -> Plan[dict[int, Reading]]:
         log, began = reference.module.restarts.counters, scheduler.now()
         resets, ended = log.restarts_by_flag, log.clears_ended.copy()
-        before = [log.history(channel) for channel in range(dialect.model.inputs)]
-        counts = yield from dialect.read_counters()
+        before = [log.history(channel) for channel in chosen]
+        counts = yield from dialect.read_counters(chosen)
         yield from reference.module.restarts.look_at_flag(dialect)
         if log.restarts_by_flag != resets:
             # Some of those counts may be from before the restart.
             resets = log.restarts_by_flag
-            counts = yield from dialect.read_counters()
+            counts = yield from dialect.read_counters(chosen)
         # A counter that was being cleared meanwhile is left for the next poll.
         return {
             channel: Reading(count, began, history._replace(restarts_by_flag=resets))
-            for channel, (count, history) in enumerate(zip(counts, before, strict=True))
+            for channel, count, history in zip(chosen, counts, before, strict=True)
             if log.clears_begun[channel] == ended[channel]
         }
 
@@ -128,6 +132,6 @@ async def watch_pulses(
         else:
             reachable, reset = True, tally.add(readings, scheduler.now(), trusted_time)
             trusted_time = math.inf
-        totals = tuple(tally.totals)
+        totals = tuple(tally.totals[channel] for channel in chosen)
         yield PulseTotals(time=time.time(), totals=totals, reachable=reachable, reset=reset)
         await ticker.wait()

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import attrs
@@ -139,9 +139,9 @@ class Dcon(Dialect):
         meaning = f"read counter {channel}"
         return ask(self._command(meaning, f"#{channel:X}", _COUNT, lambda r: int(r[-5:]), size=8))
 
-    def read_counters(self) -> Plan[tuple[int, ...]]:
+    def read_counters(self, chosen: Sequence[int]) -> Plan[tuple[int, ...]]:
         counts = []
-        for channel in range(self.model.inputs):
+        for channel in chosen:
             counts.append((yield from self.read_counter(channel)))
         return tuple(counts)
 

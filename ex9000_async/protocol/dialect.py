@@ -1,6 +1,7 @@
 """The one interface behind which both protocols stand."""
 
 import abc
+from collections.abc import Sequence
 from typing import ClassVar, Literal
 
 import attrs
@@ -137,7 +138,7 @@ class Dialect(abc.ABC):
     @abc.abstractmethod
     def read_counter(self, channel: int) -> Plan[int]: ...
     @abc.abstractmethod
-    def read_counters(self) -> Plan[tuple[int, ...]]: ...
+    def read_counters(self, chosen: Sequence[int]) -> Plan[tuple[int, ...]]: ...
     @abc.abstractmethod
     def clear_counter(self, channel: int) -> Plan[None]: ...
     @abc.abstractmethod

@@ -1,8 +1,9 @@
 """The Modbus dialect: the family's coil and register map."""
 
 import functools
+import itertools
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import attrs
@@ -139,9 +140,14 @@ class Modbus(Dialect):
     def read_counter(self, channel: int) -> Plan[int]:
         return self._register(f"counter {channel}", _COUNTERS + channel)
 
-    def read_counters(self) -> Plan[tuple[int, ...]]:
+    def read_counters(self, chosen: Sequence[int]) -> Plan[tuple[int, ...]]:
         # Function 04 is limited to four registers on the EX9051 and EX9055.
-        return self._registers("counters", _COUNTERS, self.model.inputs)
+        counts: dict[int, int] = {}
+        for _, pairs in itertools.groupby(enumerate(sorted(chosen)), lambda n: n[1] - n[0]):
+            run = [channel for _, channel in pairs]
+            values = yield from self._registers("counters", _COUNTERS + run[0], len(run))
+            counts.update(zip(run, values, strict=True))
+        return tuple(counts[channel] for channel in chosen)
 
     def clear_counter(self, channel: int) -> Plan[None]:
         meaning = f"clear counter {channel}"

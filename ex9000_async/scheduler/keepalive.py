@@ -12,24 +12,16 @@ from collections.abc import Callable
 import attrs
 
 from ..link.clock import Alarm, clock_of
-from ..link.link import Link
+from ..link.wire_time import WireTime
 from ..protocol.exchange import Exchange
 from ..values import EventKind
 from .destination import Destination
 from .events import Events
+from .feed_budget import FeedBudget, usable
 from .stats import Tally
 
-LONGEST_WATCHDOG = 25.5
 # Just under half of the watchdog time, so that one lost feed does no harm.
 _PERIOD = 0.45
-_ROUNDS_ADMITTED = 3
-# The request and reply of the longest standard exchange, which reads 16 counters.
-_LONGEST_EXCHANGE_BYTES = 45
-
-
-def _usable(seconds: float) -> float:
-    """The watchdog time less a margin for the module's 0.1 s tick and the host's timers."""
-    return seconds - max(0.1 * seconds, min(0.1, 0.2 * seconds))
 
 
 @attrs.define(eq=False)
@@ -54,7 +46,7 @@ class Keepalive:
 
     def __init__(
         self,
-        link: Link,
+        wire: WireTime,
         events: Events,
         tally: Tally,
         *,
@@ -62,7 +54,7 @@ class Keepalive:
         wake_owner: Callable[[], None],
         ask_for_check: Callable[[Destination], None],
     ) -> None:
-        self._link, self._events, self._tally = link, events, tally
+        self._wire, self._events, self._tally = wire, events, tally
         self._wake_owner, self._ask_for_check = wake_owner, ask_for_check
         self._now = clock_of(asyncio.get_running_loop())
         self._alarm = Alarm()
@@ -71,10 +63,8 @@ class Keepalive:
         self._lapsed = False
         self._feeds: dict[bytes, Feed] = {}
         self._feed_of: dict[Destination, Feed] = {}
-        self._round = 0.0
         self._latest_start = self._next_due = math.inf
-        #: The longest that a transaction may hold the line, and the longest timeout admitted.
-        self.room = self.longest_timeout = math.inf
+        self.budget = FeedBudget(wire, (), math.inf)
 
     def __len__(self) -> int:
         return len(self._feeds)
@@ -90,53 +80,23 @@ class Keepalive:
         self, destination: Destination, exchange: Exchange[None], seconds: float, timeout: float
     ) -> None:
         """Refuse to arm one more module if the line could not feed them all."""
-        new = exchange.request not in self._feeds
-        frames = len(self._feeds) + new
-        one_round = self._round + (self._link.time_for(exchange, 0) if new else 0)
-        transaction = self._overhead(exchange) + timeout
-        needed = _ROUNDS_ADMITTED * one_round + transaction
-        others = (
+        feeds = {request: feed.exchange for request, feed in self._feeds.items()}
+        feeds[exchange.request] = exchange
+        others = [
             f.modules[other] for other, f in self._feed_of.items() if other is not destination
-        )
-        shortest = min(seconds, min(others, default=seconds))
-        if _usable(shortest) >= needed:
-            return
-        enough = next((n / 10 for n in range(1, 256) if _usable(n / 10) >= needed), None)
-        if enough is None:
-            cure = (
-                f"Not even {LONGEST_WATCHDOG} s would do: lower the timeout or raise the baud rate"
-            )
-        else:
-            cure = f"Arm every module with {enough:g} s or more, or lower the timeout"
-        raise ValueError(
-            f"this line cannot feed a watchdog of {shortest:g} s: at {self._link.baudrate} baud, "
-            f"a round of {frames} keepalive frame(s) takes {one_round:.3f} s, and with a timeout "
-            f"of {timeout:g} s one request can take {transaction:.3f} s. {cure}"
-        )
+        ]
+        FeedBudget(self._wire, feeds.values(), min([seconds, *others])).check_watchdogs(timeout)
 
     def check_timeout(self, timeout: float) -> None:
         """Refuse a timeout that would leave no time to feed."""
-        if timeout > self.longest_timeout + 1e-9:
-            shortest = min(min(feed.modules.values()) for feed in self._feeds.values())
-            raise ValueError(
-                f"a timeout of {timeout:g} s could starve a watchdog armed at {shortest:g} s, as a "
-                f"round of feeds takes {self._round:.3f} s at {self._link.baudrate} baud. Use a "
-                f"timeout of {math.floor(self.longest_timeout * 1000) / 1000:g} s or less"
-            )
-
-    def _overhead(self, exchange: Exchange[None]) -> float:
-        gap = max(self._link.gap_for(feed) for feed in [exchange, *self._exchanges()])
-        return self._link.wire_time(_LONGEST_EXCHANGE_BYTES) + 2 * gap
-
-    def _exchanges(self) -> list[Exchange[None]]:
-        return [feed.exchange for feed in self._feeds.values()]
+        self.budget.check_timeout(timeout)
 
     def set(
         self, destination: Destination, exchange: Exchange[None], seconds: float | None
     ) -> None:
         """Feed a module for a watchdog of `seconds` from now on, or stop if that is None."""
         feed = self._feeds.setdefault(
-            exchange.request, Feed(exchange, self._link.time_for(exchange, 0))
+            exchange.request, Feed(exchange, self._wire.time_for(exchange, 0))
         )
         if seconds is None:
             feed.modules.pop(destination, None)
@@ -146,16 +106,12 @@ class Keepalive:
         else:
             if seconds < feed.modules.get(destination, math.inf):
                 feed.due = -math.inf
-                feed.deadline = min(feed.deadline, self._now() + _usable(seconds))
+                feed.deadline = min(feed.deadline, self._now() + usable(seconds))
             feed.modules[destination] = seconds
             self._feed_of[destination] = feed
-        self._round = sum(each.cost for each in self._feeds.values())
-        self.room = self.longest_timeout = math.inf
-        if self._feeds:
-            usable = _usable(min(min(each.modules.values()) for each in self._feeds.values()))
-            overhead = self._overhead(self._exchanges()[0])
-            self.room = usable - 2 * self._round
-            self.longest_timeout = usable - _ROUNDS_ADMITTED * self._round - overhead
+        feeds = self._feeds.values()
+        shortest = min((min(each.modules.values()) for each in feeds), default=math.inf)
+        self.budget = FeedBudget(self._wire, [each.exchange for each in feeds], shortest)
         self._replan()
 
     def _replan(self) -> None:
@@ -193,8 +149,8 @@ class Keepalive:
             feed.due = -math.inf
         else:
             seconds = min(feed.modules.values())
-            feed.deadline = now + _usable(seconds)
-            feed.due = now + max(_PERIOD * seconds, 2 * self._round)
+            feed.deadline = now + usable(seconds)
+            feed.due = now + max(_PERIOD * seconds, 2 * self.budget.round)
         self._replan()
 
     async def run(self) -> None:

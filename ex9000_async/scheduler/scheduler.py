@@ -18,6 +18,7 @@ from ..errors import BusClosedError, Ex9000Error, PortError
 from ..link.channel import Port, describe
 from ..link.clock import Alarm, clock_of
 from ..link.link import Link
+from ..link.wire_time import WireTime
 from ..values import EventKind, ProtocolName
 from .destination import Destination
 from .events import Events, logger
@@ -71,7 +72,7 @@ class Scheduler:
         self._link = Link(port, baudrate=baudrate, gap=gap, echo=echo, alarm=self._alarm)
         self._pending = PendingJobs(port.name, self._events, self._tally)
         self._keepalive = Keepalive(
-            self._link,
+            WireTime(baudrate, gap, instant=not port.wire_time),
             self._events,
             self._tally,
             heartbeat=heartbeat,

@@ -154,5 +154,5 @@ class Turns:
 
     def _patience(self, job: Job[Any], exchange: Exchange[Any]) -> float:
         # A job queued before a watchdog was armed may have a timeout that is now too long.
-        room = self._keepalive.room - self._link.gap_for(exchange)
+        room = self._keepalive.budget.room - self._link.gap_for(exchange)
         return min(self._link.time_for(exchange, job.options.timeout), room)
