@@ -36,6 +36,9 @@ from .values import (
     WatchdogStatus,
 )
 
+# Not in `__all__`, where a star import would overwrite the importing program's own.
+__version__ = "0.1.0"
+
 __all__ = [
     "MODELS",
     "BadReplyError",

@@ -3,16 +3,16 @@
 import errno
 import logging
 import sys
+from typing import Annotated
 
 import typer
 
 import ex9000_async as ex
 
 from . import configure, demo, module, ports, raw, scan, simulate, stopping, watch, watchdog
-from .output import Exit, Failure, drop, note
+from .output import Exit, Failure, drop, note, say
 
 _app = typer.Typer(
-    help="Find, set up and drive ExpertDAQ EX9000 digital I/O modules.",
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
@@ -32,6 +32,23 @@ for _command in (
     demo.demo,
 ):
     _app.command()(_command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        say(f"ex9000 {ex.__version__}")
+        raise typer.Exit
+
+
+@_app.callback()
+def _options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Find, set up and drive ExpertDAQ EX9000 digital I/O modules."""
+
 
 _EXITS: dict[type[Exception], Exit] = {
     ValueError: Exit.USAGE,

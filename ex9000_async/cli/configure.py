@@ -80,7 +80,9 @@ async def configure(
     line: Connection,
     address: Address,
     new_address: Annotated[str | None, typer.Option(metavar="ADDRESS")] = None,
-    new_baudrate: Annotated[str | None, typer.Option(metavar="RATE")] = None,
+    new_baudrate: Annotated[
+        str | None, typer.Option("--new-baudrate", "--new-baud", metavar="RATE")
+    ] = None,
     new_protocol: Annotated[str | None, typer.Option(metavar="modbus|dcon")] = None,
     new_checksum: Annotated[str | None, typer.Option(metavar="on|off")] = None,
     count_edge: Annotated[str | None, typer.Option(metavar="rising|falling")] = None,

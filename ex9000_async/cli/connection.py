@@ -21,6 +21,9 @@ UNKNOWN = ex.Model("unknown")
 INIT_ADDRESS = 0
 
 Address = Annotated[str, typer.Argument(metavar="ADDRESS", help="Such as 10, 0x0A or 0A.")]
+Baudrate = Annotated[
+    str, typer.Option("--baudrate", "-b", "--baud", metavar="RATE", help="Such as 19200 or 19.2k.")
+]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON Lines.")]
 
 
@@ -106,7 +109,7 @@ def _connection(
             help="Device or socket://host:port.",
         ),
     ] = None,
-    baudrate: Annotated[str, typer.Option("--baudrate", "-b", metavar="RATE")] = "9600",
+    baudrate: Baudrate = "9600",
     protocol: Annotated[
         str | None, typer.Option(metavar="modbus|dcon", help="Found out unless given.")
     ] = None,

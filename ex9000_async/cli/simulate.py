@@ -12,6 +12,7 @@ import typer
 from ex9000_async import sim
 
 from . import parse, stopping
+from .connection import Baudrate
 from .output import Exit, Failure, address_text, say, value_text
 
 _REPORT_INTERVAL = 0.05
@@ -70,7 +71,7 @@ def simulate(
     ],
     pty: Annotated[str | None, typer.Option(metavar="PATH", help="Serve on a pty here.")] = None,
     tcp: Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Serve on TCP.")] = None,
-    baudrate: Annotated[str, typer.Option("--baudrate", "-b", metavar="RATE")] = "9600",
+    baudrate: Baudrate = "9600",
     echo: Annotated[bool, typer.Option("--echo", help="The adapter hears itself.")] = False,
 ) -> None:
     """Serve simulated modules to any program, until Ctrl-C."""

@@ -1,0 +1,26 @@
+"""What the command tells people who type what they would guess."""
+
+import importlib.metadata
+
+import ex9000_async as ex
+from tests.helpers import needs_pty
+
+pytestmark = needs_pty
+
+
+async def test_the_version_is_that_of_the_installed_package(ex9000):
+    assert ex.__version__ == importlib.metadata.version("ex9000-async")
+    assert await ex9000("--version") == (0, f"ex9000 {ex.__version__}\n", "")
+
+
+def test_a_star_import_keeps_a_programs_own_version():
+    program = {"__version__": "7"}
+    exec("from ex9000_async import *", program)
+    assert program["__version__"] == "7"
+
+
+async def test_baud_is_short_for_baudrate(ex9000, line):
+    module = line.add(1, "EX9060", baudrate=19200)
+    assert (await ex9000("configure 1 --baud 19.2k --new-baud 4800 --yes")).code == 0
+    module.power_cycle()
+    assert module.baudrate == 4800
