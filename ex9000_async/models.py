@@ -1,11 +1,22 @@
 """The models of the family, as data."""
 
 import re
+import string
 from collections.abc import Mapping, Sequence
 
 import attrs
 
 from . import _checks
+
+_LABEL = attrs.validators.optional(attrs.validators.matches_re(r"[A-Za-z]+[0-9]{1,2}"))
+
+
+def _labels(first: str | None, count: int) -> tuple[str, ...]:
+    if first is None:
+        return ()
+    letters = first.rstrip(string.digits)
+    start = int(first.removeprefix(letters))
+    return tuple(f"{letters}{start + channel}" for channel in range(count))
 
 
 @attrs.frozen(cache_hash=True)
@@ -22,6 +33,8 @@ class Model:
         inputs_first: Whether DCON reports its inputs in the first data byte, not the second.
             Only for a model with up to 8 inputs and no outputs.
         confirmed: Whether a manual of this very model is behind this data.
+        first_input: The label of input 0's terminal, such as "DI0"; `None` if it is not known.
+        first_output: The label of output 0's terminal, such as "DO0" or "RL1".
     """
 
     name: str = attrs.field(validator=attrs.validators.matches_re(r"[ -~]+"))
@@ -32,6 +45,8 @@ class Model:
     trip_counter: bool = attrs.field(default=False, kw_only=True)
     inputs_first: bool = attrs.field(default=False, kw_only=True)
     confirmed: bool = attrs.field(default=False, kw_only=True)
+    first_input: str | None = attrs.field(default=None, kw_only=True, eq=False, validator=_LABEL)
+    first_output: str | None = attrs.field(default=None, kw_only=True, eq=False, validator=_LABEL)
 
     def __attrs_post_init__(self) -> None:
         _checks.integer("inputs", self.inputs, 0, 16)
@@ -45,6 +60,16 @@ class Model:
 
     def __str__(self) -> str:
         return self.name
+
+    @property
+    def input_labels(self) -> tuple[str, ...]:
+        """Each input's terminal label, by channel. Empty if the labels are not known."""
+        return _labels(self.first_input, self.inputs)
+
+    @property
+    def output_labels(self) -> tuple[str, ...]:
+        """Each output's terminal label, by channel. Empty if the labels are not known."""
+        return _labels(self.first_output, self.outputs)
 
     def check_outputs(self, value: int | Sequence[bool] | Mapping[int, bool]) -> dict[int, bool]:
         """Check a value as `Device.set_outputs` does, with no I/O.
@@ -101,19 +126,28 @@ class Model:
         raise ValueError(f"unknown model {name!r}; the built-in ones are {known}")
 
 
+# Relay models count their outputs from 1, and the others from 0.
 MODELS: tuple[Model, ...] = (
-    Model("EX9041", inputs=14, confirmed=True),
-    Model("EX9042", outputs=13),
-    Model("EX9043", outputs=16),
-    Model("EX9044", inputs=4, outputs=8),
+    Model("EX9041", inputs=14, first_input="DI0", confirmed=True),
+    Model("EX9042", outputs=13, first_output="DO0"),
+    Model("EX9043", outputs=16, first_output="DO0"),
+    Model("EX9044", inputs=4, outputs=8, first_input="DI0", first_output="DO0"),
     # Its Modbus map has the inputs where the family has the outputs.
-    Model("EX9050", inputs=7, outputs=8, modbus=False),
-    Model("EX9051", inputs=16, confirmed=True),
-    Model("EX9055", inputs=8, outputs=8, output_latches=True, confirmed=True),
-    Model("EX9060", inputs=4, outputs=4, confirmed=True),
-    Model("EX9063", inputs=8, outputs=3),
-    Model("EX9065", inputs=4, outputs=5, confirmed=True),
-    Model("EX9066", outputs=7),
-    Model("EX9067", outputs=7),
-    Model("EX9068", outputs=8, trip_counter=True, confirmed=True),
+    Model("EX9050", inputs=7, outputs=8, first_input="DI0", first_output="DO0", modbus=False),
+    Model("EX9051", inputs=16, first_input="DI0", confirmed=True),
+    Model(
+        "EX9055",
+        inputs=8,
+        outputs=8,
+        first_input="DI0",
+        first_output="DO0",
+        output_latches=True,
+        confirmed=True,
+    ),
+    Model("EX9060", inputs=4, outputs=4, first_input="DI0", first_output="RL1", confirmed=True),
+    Model("EX9063", inputs=8, outputs=3, first_input="DI0", first_output="DO1"),
+    Model("EX9065", inputs=4, outputs=5, first_input="DI0", first_output="DO1", confirmed=True),
+    Model("EX9066", outputs=7, first_output="DO1"),
+    Model("EX9067", outputs=7, first_output="DO1"),
+    Model("EX9068", outputs=8, first_output="DO1", trip_counter=True, confirmed=True),
 )

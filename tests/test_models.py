@@ -1,6 +1,7 @@
 import pytest
 
 import ex9000_async as ex
+from tests.test_docs import PAGES, ROOT
 
 EX9060 = ex.Model.named("EX9060")
 
@@ -35,3 +36,25 @@ def test_each_form_of_outputs_gives_its_channels_and_states(value, states):
 def test_outputs_that_do_not_fit_are_refused(model, value, error, says):
     with pytest.raises(error, match=says):
         ex.Model.named(model).check_outputs(value)
+
+
+def test_do1_is_output_1_on_five_models_and_output_0_on_the_relay_models():
+    second = [m.name for m in ex.MODELS if m.output_labels[1:2] == ("DO1",)]
+    assert second == ["EX9042", "EX9043", "EX9044", "EX9050", "EX9055"]
+    assert f"| {', '.join(second)} | DO0 | DO1 |" in PAGES[ROOT / "docs" / "getting-started.md"]
+    assert EX9060.output_labels == ("RL1", "RL2", "RL3", "RL4")
+
+
+@pytest.mark.parametrize("model", ex.MODELS, ids=str)
+def test_the_docs_give_each_models_labels(model):
+    page = PAGES[ROOT / "docs" / "models.md"]
+    [row] = [line for line in page.splitlines() if line.startswith(f"| {model} |")]
+    sides = (model.input_labels, model.output_labels)
+    assert tuple(map(len, sides)) == (model.inputs, model.outputs)
+    shown = [cell.strip() for cell in row.split("|")[5:7]]
+    assert shown == [f"{labels[0]} to {labels[-1]}" if labels else "" for labels in sides]
+
+
+def test_labels_are_optional_and_do_not_make_another_model():
+    own = ex.Model("EX9060", 4, 4, confirmed=True)
+    assert (own, hash(own), own.output_labels) == (EX9060, hash(EX9060), ())

@@ -32,6 +32,8 @@ async def info(line: Connection, address: Address) -> None:
         record = identity(device) | {
             "name": await if_offered(device.read_name()),
             "firmware": await if_offered(device.read_firmware()),
+            "input_labels": device.model.input_labels or None,
+            "output_labels": device.model.output_labels or None,
             "protocol": device.protocol,
             "baudrate": line.baudrate,
             "checksum": device.checksum,

@@ -110,4 +110,6 @@ def say_record(record: Mapping[str, object], as_json: bool) -> None:
 def field_text(key: str, value: object) -> str:
     if key.endswith("address") and isinstance(value, int):
         return address_text(value)
+    if key.endswith("labels") and isinstance(value, tuple):
+        return f"{value[0]} to {value[-1]} are channels 0 to {len(value) - 1}"
     return f"{value} s" if key.endswith("timeout") and value is not None else value_text(value)
