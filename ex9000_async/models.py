@@ -113,17 +113,31 @@ class Model:
 
     @staticmethod
     def named(name: str) -> "Model":
-        """Find a built-in model by any spelling of its name: `EX-9060D-M`, `ex9060`, `9065BD`."""
+        """Find a model by its name, or describe one that is not built in by its channels.
+
+        Args:
+            name: Any spelling of a built-in model's name, such as `EX-9060D-M`, `ex9060` or
+                `9065BD`; or channel counts, such as `4in8out`, `16in` or `8out`.
+
+        Raises:
+            ValueError: No model has this name, or none can have these channels.
+        """
         if not isinstance(name, str):
             raise TypeError(f"model must be a name or a Model, not {name!r}")
-        match = re.fullmatch(
-            r"(?:EX)?(\d{4})[AB]?D?M?", re.sub(r"[\s_\u2010-\u2015-]", "", name.upper())
-        )
+        text = re.sub(r"[\s_\u2010-\u2015-]", "", name.upper())
+        match = re.fullmatch(r"(?:EX)?(\d{4})[AB]?D?M?", text)
         for model in MODELS:
             if match and model.name == f"EX{match[1]}":
                 return model
+        if text and (match := re.fullmatch(r"(?:([0-9]{1,2})IN)?(?:([0-9]{1,2})OUT)?", text)):
+            inputs, outputs = (int(count or 0) for count in match.groups())
+            # Related modules with up to 8 inputs and no outputs have them in the first byte.
+            return Model(text.lower(), inputs, outputs, inputs_first=not outputs and inputs <= 8)
         known = ", ".join(model.name for model in MODELS)
-        raise ValueError(f"unknown model {name!r}; the built-in ones are {known}")
+        raise ValueError(
+            f"unknown model {name!r}; the built-in ones are {known}. "
+            "For another digital module, give its channels, such as 4in8out or 16in"
+        )
 
 
 # Relay models count their outputs from 1, and the others from 0.

@@ -58,3 +58,18 @@ def test_the_docs_give_each_models_labels(model):
 def test_labels_are_optional_and_do_not_make_another_model():
     own = ex.Model("EX9060", 4, 4, confirmed=True)
     assert (own, hash(own), own.output_labels) == (EX9060, hash(EX9060), ())
+
+
+@pytest.mark.parametrize(
+    ("text", "channels"), [("4in8out", (4, 8)), ("16 IN", (16, 0)), ("8-out", (0, 8))]
+)
+def test_a_model_is_described_by_its_channels(text, channels):
+    model = ex.Model.named(text)
+    assert (model.inputs, model.outputs) == channels
+    assert ex.Model.named(str(model)) == model
+
+
+@pytest.mark.parametrize("text", ["", "17in", "9in9out", "8out4in", "EX9052"])
+def test_a_description_that_fits_no_module_is_refused(text):
+    with pytest.raises(ValueError, match=r"4in8out|0 to 16|at most 8"):
+        ex.Model.named(text)

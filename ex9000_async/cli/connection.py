@@ -19,6 +19,7 @@ T = TypeVar("T")
 
 UNKNOWN = ex.Model("unknown")
 INIT_ADDRESS = 0
+MODEL_ADVICE = "Give --model the name on its case, or its channels, such as 4in8out."
 
 Address = Annotated[str, typer.Argument(metavar="ADDRESS", help="Such as 10, 0x0A or 0A.")]
 Baudrate = Annotated[
@@ -88,7 +89,7 @@ class Connection:
             if model is None and need_model:
                 called = f", which calls itself {found.name!r}" if found.name else ""
                 cause = f"cannot tell the model of module {address_text(address)}{called}."
-                raise Failure(Exit.USAGE, cause, "Give the name on its case with --model.")
+                raise Failure(Exit.USAGE, cause, MODEL_ADVICE)
         return bus.device(address, model or UNKNOWN, protocol=protocol, checksum=checksum)
 
     @contextlib.asynccontextmanager
@@ -117,7 +118,8 @@ def _connection(
         bool | None, typer.Option("--checksum/--no-checksum", help="Found out unless given.")
     ] = None,
     model: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Found out unless given.")
+        str | None,
+        typer.Option(metavar="NAME", help="Such as EX9060 or 4in8out. Found out unless given."),
     ] = None,
     timeout: Annotated[
         str | None, typer.Option(metavar="SECONDS", help="How long a module may take to answer.")

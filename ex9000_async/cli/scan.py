@@ -14,7 +14,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 import ex9000_async as ex
 
 from . import parse
-from .connection import Connection, on_a_line
+from .connection import MODEL_ADVICE, Connection, on_a_line
 from .output import Exit, Failure, address_text, note, say, say_json, value_text
 
 _TIMEOUT = 0.04
@@ -78,7 +78,8 @@ def _say_row(found: ex.FoundModule) -> None:
     elif found.init_mode:
         say("  In INIT mode. Give it an address: ex9000 configure 0 --new-address N")
     elif found.model is None:
-        say("  Its name does not tell the model: give --model to other commands.")
+        say("  Its name tells no built-in model, so other commands need --model.")
+        say(f"  {MODEL_ADVICE}")
 
 
 @on_a_line

@@ -24,3 +24,11 @@ async def test_baud_is_short_for_baudrate(ex9000, line):
     assert (await ex9000("configure 1 --baud 19.2k --new-baud 4800 --yes")).code == 0
     module.power_cycle()
     assert module.baudrate == 4800
+
+
+async def test_the_advice_for_an_unknown_module_leads_to_its_inputs(ex9000, line):
+    module = line.add(1, ex.Model("EX9052", inputs=8, inputs_first=True), protocol="dcon")
+    module.set_input(6, True)
+    (await ex9000("read 1")).assert_fails(2, "9052", "--model", "4in8out")
+    (await ex9000("read 1 --model EX9052")).assert_fails(2, "16in")
+    assert (await ex9000("read 1 --model 8in --json")).rows[0]["inputs"] == module.inputs
