@@ -8,7 +8,7 @@ import ex9000_async as ex
 
 from . import parse
 from .connection import INIT_ADDRESS, Address, Connection, identity, if_offered, on_a_line
-from .output import address_text, say, say_json, say_record, say_table
+from .output import address_text, note, say, say_json, say_record, say_table
 
 
 async def watchdog_facts(device: ex.Device) -> dict[str, object]:
@@ -80,6 +80,18 @@ async def read(line: Connection, address: Address) -> None:
     say_table([["channel", *shown], *rows])
 
 
+def warn_of_bare_mask(words: list[str], model: ex.Model) -> None:
+    """`3` is a mask, and sets outputs 0 and 1. People also type it for output 3."""
+    mask = parse.bare_decimal(words)
+    if mask is None or not model.outputs:
+        return
+    on = [str(channel) for channel, state in model.check_outputs(mask).items() if state]
+    effect = f"switches on {', '.join(on)} and all others off" if on else "switches all off"
+    note(f"warning: {mask} is a mask, not a channel: it {effect}.")
+    example = min(mask, model.outputs - 1)
+    note(f"For output {example} alone, write {example}=on. For the mask, write 0x{mask:02X}.")
+
+
 @on_a_line
 async def write(
     line: Connection,
@@ -92,5 +104,7 @@ async def write(
     """Switch outputs, by channel (from 0) or by mask."""
     value = parse.outputs(outputs)
     async with line.module(address) as device:
-        await device.set_outputs(parse.for_model(value, device.model))
+        states = parse.for_model(value, device.model)
+        warn_of_bare_mask(outputs, device.model)
+        await device.set_outputs(states)
         say_record(identity(device) | {"outputs": await device.read_outputs()}, line.json)

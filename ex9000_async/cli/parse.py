@@ -100,13 +100,25 @@ def outputs(words: list[str]) -> int | bool | dict[int, bool]:
         return _mask(parts[0].removeprefix("mask="))
     states: dict[int, bool] = {}
     for part in parts or [""]:
-        channel, equals, state = part.partition("=")
-        if not equals or not re.fullmatch(r"[0-9]{1,3}", channel):
+        number, equals, state = part.partition("=")
+        if not equals or not re.fullmatch(r"[0-9]{1,3}", number):
             raise ValueError(f"outputs are such as 0=on 2=off, all=off, or one mask; not {part!r}")
-        if int(channel) in states:
-            raise ValueError(f"output {int(channel)} is named twice")
-        states[int(channel)] = switch(state)
+        if int(number) in states:
+            raise ValueError(f"output {int(number)} is named twice")
+        states[int(number)] = switch(state)
     return states
+
+
+def bare_decimal(words: list[str]) -> int | None:
+    """The mask, if `words` are only a decimal number, which may have been meant as a channel."""
+    text = " ".join(words).strip(", ")
+    return int(text) if re.fullmatch(r"[0-9]{1,9}", text) else None
+
+
+def channel(text: str) -> int:
+    if not re.fullmatch(r"[0-9]{1,3}", text.strip()):
+        raise ValueError(f"a channel is a number, counted from 0; not {text!r}")
+    return int(text)
 
 
 def _mask(text: str) -> int:

@@ -11,7 +11,7 @@ import ex9000_async as ex
 
 from . import parse
 from .connection import Address, Connection, identity, on_a_line, optional
-from .module import watchdog_facts
+from .module import warn_of_bare_mask, watchdog_facts
 from .output import Exit, Failure, note, say_record
 
 _Outputs = Annotated[
@@ -66,6 +66,8 @@ async def watchdog(
             steps["--arm"] = partial(device.arm_watchdog, seconds)
         events = bus.events()
         await _in_turn(steps)
+        for text in filter(None, (safe, power_on)):
+            warn_of_bare_mask([text], device.model)
         say_record(identity(device) | await watchdog_facts(device), line.json)
         if not seconds:
             return

@@ -2,6 +2,8 @@
 
 import importlib.metadata
 
+import pytest
+
 import ex9000_async as ex
 from tests.helpers import needs_pty
 
@@ -32,3 +34,15 @@ async def test_the_advice_for_an_unknown_module_leads_to_its_inputs(ex9000, line
     (await ex9000("read 1")).assert_fails(2, "9052", "--model", "4in8out")
     (await ex9000("read 1 --model EX9052")).assert_fails(2, "16in")
     assert (await ex9000("read 1 --model 8in --json")).rows[0]["inputs"] == module.inputs
+
+
+@pytest.mark.parametrize(
+    ("words", "outputs", "says"),
+    [("3", 0b0011, ["on 0, 1 and", "3=on", "0x03"]), ("0", 0, ["all off", "0=on"])],
+)
+async def test_a_bare_decimal_mask_works_and_is_warned_of(ex9000, line, words, outputs, says):
+    module = line.add(1, "EX9060")
+    assert (await ex9000("write 1 mask=12")).err == ""
+    result = await ex9000(f"write 1 {words} --json")
+    assert result.rows[0]["outputs"] == module.outputs == outputs
+    assert [word for word in says if word not in result.err] == []
