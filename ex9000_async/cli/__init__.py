@@ -24,6 +24,7 @@ for _command in (
     module.info,
     module.read,
     module.write,
+    module.pulse,
     watch.watch,
     configure.configure,
     watchdog.watchdog,

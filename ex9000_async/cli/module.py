@@ -1,4 +1,4 @@
-"""`ex9000 info`, `read` and `write`."""
+"""`ex9000 info`, `read`, `write` and `pulse`."""
 
 from typing import Annotated
 
@@ -107,4 +107,18 @@ async def write(
         states = parse.for_model(value, device.model)
         warn_of_bare_mask(outputs, device.model)
         await device.set_outputs(states)
+        say_record(identity(device) | {"outputs": await device.read_outputs()}, line.json)
+
+
+@on_a_line
+async def pulse(
+    line: Connection,
+    address: Address,
+    channel: Annotated[str, typer.Argument(metavar="CHANNEL", help="An output, counted from 0.")],
+    seconds: Annotated[str, typer.Argument(metavar="SECONDS", help="Such as 2, 0.5s or 200ms.")],
+) -> None:
+    """Switch an output on for a time. Ctrl-C switches it off early."""
+    output, duration = parse.channel(channel), parse.seconds(seconds)
+    async with line.module(address) as device:
+        await device.pulse(output, duration)
         say_record(identity(device) | {"outputs": await device.read_outputs()}, line.json)

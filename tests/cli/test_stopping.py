@@ -113,3 +113,14 @@ async def test_the_script_in_the_docs_switches_off(ex9000, line, names):
     send(script, names)
     assert (await script.communicate(), script.returncode) == ((None, b""), 0)
     assert (module.outputs, module.watchdog.enabled, module.trips) == (0, False, 0)
+
+
+async def test_a_pulse_ends_after_its_time_or_on_a_signal(ex9000, line, protocol):
+    module = line.add(1, "EX9060", protocol=protocol)
+    assert (await ex9000("pulse 1 2 300ms --json")).rows[0]["outputs"] == [False] * 4
+    on, off = module.history
+    assert (on.outputs, off.outputs, off.time - on.time >= 0.3) == (0b0100, 0, True)
+    process = await ex9000.start("pulse 1 0 600")
+    await eventually(lambda: module.outputs)
+    send(process, "SIGTERM")
+    assert ((await ex9000.finish(process)).code, module.outputs) == (130, 0)
