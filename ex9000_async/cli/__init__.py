@@ -10,7 +10,7 @@ import typer
 import ex9000_async as ex
 
 from . import configure, demo, module, ports, raw, scan, simulate, stopping, watch, watchdog
-from .output import Exit, Failure, drop, note, say
+from .output import Exit, Failure, drop, note, say, trip_cure
 
 _app = typer.Typer(
     add_completion=False,
@@ -66,7 +66,7 @@ _EXITS: dict[type[Exception], Exit] = {
 def _own_cure(error: Exception) -> str | None:
     """Where the library's advice is meant for a program."""
     if isinstance(error, ex.WatchdogTrippedError):
-        return f"When it is safe to go on, run `ex9000 watchdog {error.address} --clear --disarm`."
+        return trip_cure(error.address)
     if isinstance(error, ex.PortError) and "was lost" in error.reason:
         return "Check the adapter or the network, and run the command again."
     return None

@@ -175,5 +175,13 @@ async def if_offered(read: Awaitable[T]) -> T | None:
         return None
 
 
+async def is_tripped(device: ex.Device) -> bool | None:
+    """Whether the watchdog has tripped, or None if the module will not tell."""
+    try:
+        return (await device.read_watchdog()).tripped
+    except (ex.UnsupportedError, ex.RejectedError, ex.NoReplyError):
+        return None
+
+
 def identity(device: ex.Device) -> dict[str, object]:
     return {"address": device.address, "model": None if device.model is UNKNOWN else device.model}

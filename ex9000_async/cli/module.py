@@ -7,8 +7,16 @@ import typer
 import ex9000_async as ex
 
 from . import parse
-from .connection import INIT_ADDRESS, Address, Connection, identity, if_offered, on_a_line
-from .output import address_text, note, say, say_json, say_record, say_table
+from .connection import (
+    INIT_ADDRESS,
+    Address,
+    Connection,
+    identity,
+    if_offered,
+    is_tripped,
+    on_a_line,
+)
+from .output import address_text, note, say, say_json, say_record, say_table, trip_cure
 
 
 async def watchdog_facts(device: ex.Device) -> dict[str, object]:
@@ -56,11 +64,12 @@ def _cell(values: ex.Bits | tuple[int, ...], channel: int) -> str:
 
 @on_a_line
 async def read(line: Connection, address: Address) -> None:
-    """Show a module's inputs, outputs, counters and latches."""
+    """Show a module's inputs, outputs, counters and latches, and any trip."""
     async with line.module(address) as device:
         state = await device.read_io()
         counters = await if_offered(device.read_counters())
         latches = await if_offered(device.read_latches())
+        tripped = await is_tripped(device)
     columns: dict[str, ex.Bits | tuple[int, ...]] = {
         "outputs": state.outputs,
         "inputs": state.inputs,
@@ -69,7 +78,7 @@ async def read(line: Connection, address: Address) -> None:
         "latched_low": latches.low if latches else (),
     }
     if line.json:
-        say_json(identity(device) | columns)
+        say_json(identity(device) | columns | {"watchdog_tripped": tripped})
         return
     say(f"{device.model} at {address_text(device.address)}")
     shown = {name.replace("_", " "): values for name, values in columns.items() if len(values)}
@@ -78,6 +87,10 @@ async def read(line: Connection, address: Address) -> None:
         for channel in range(max(map(len, shown.values())))
     ]
     say_table([["channel", *shown], *rows])
+    if tripped:
+        held = ": the outputs hold their safe values" if device.model.outputs else ""
+        say(f"The watchdog has tripped{held}.")
+        say(trip_cure(device.address))
 
 
 def warn_of_bare_mask(words: list[str], model: ex.Model) -> None:

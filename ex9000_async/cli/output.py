@@ -83,6 +83,10 @@ def address_text(address: int) -> str:
     return f"{address} (0x{address:02X})"
 
 
+def trip_cure(address: int | None) -> str:
+    return f"When it is safe to go on, run `ex9000 watchdog {address} --clear --disarm`."
+
+
 def value_text(value: object) -> str:
     if isinstance(value, ex.Bits):
         on = " ".join(str(channel) for channel, state in enumerate(value) if state)

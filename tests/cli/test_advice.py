@@ -5,7 +5,7 @@ import importlib.metadata
 import pytest
 
 import ex9000_async as ex
-from tests.helpers import needs_pty
+from tests.helpers import eventually, needs_pty
 
 pytestmark = needs_pty
 
@@ -46,3 +46,15 @@ async def test_a_bare_decimal_mask_works_and_is_warned_of(ex9000, line, words, o
     result = await ex9000(f"write 1 {words} --json")
     assert result.rows[0]["outputs"] == module.outputs == outputs
     assert [word for word in says if word not in result.err] == []
+
+
+async def test_read_shows_a_trip(ex9000, line, protocol):
+    module = line.add(1, "EX9060", protocol=protocol)
+    assert (await ex9000("read 1 --json")).rows[0]["watchdog_tripped"] is False
+    async with ex.open_bus(ex9000.port, protocol=protocol, timeout=0.1) as bus:
+        await bus.device(1, "EX9060").with_options(retries=9).arm_watchdog(0.8)
+    await eventually(lambda: module.trips)
+    result = await ex9000("read 1")
+    assert result.code == 0
+    assert "has tripped" in result.out
+    assert "ex9000 watchdog 1 --clear" in result.out
