@@ -38,6 +38,8 @@ class Connection:
     timeout: float | None
     json: bool
     verbose: bool
+    #: What to try first after silence, if the options rule out a protocol.
+    protocol_advice: str = ""
 
     @property
     def is_remote(self) -> bool:
@@ -47,13 +49,27 @@ class Connection:
     def in_init(self, device: ex.Device) -> bool:
         return (device.address, device.checksum, self.baudrate) == (INIT_ADDRESS, False, 9600)
 
-    def open(self) -> contextlib.AbstractAsyncContextManager[ex.Bus]:
-        return ex.open_bus(
+    @contextlib.asynccontextmanager
+    async def open(self) -> AsyncIterator[ex.Bus]:
+        async with ex.open_bus(
             self.port,
             baudrate=self.baudrate,
             protocol=self.protocol or "modbus",
             timeout=self.reply_timeout,
-        )
+        ) as bus:
+            try:
+                yield bus
+            except ex.NoReplyError as error:
+                # Once something has answered, the protocol is not to blame.
+                if not bus.stats.reply_time_max:
+                    error.advice = f"{self.protocol_advice} {error.advice}".strip(". ")
+                raise
+
+    def silence(self, cause: str, cure: str) -> Failure:
+        """The failure for a search that found nothing."""
+        server = "The server must be in transparent mode, not Modbus TCP." if self.is_remote else ""
+        cures = filter(None, (self.protocol_advice, cure, server))
+        return Failure(Exit.NO_REPLY, cause, " ".join(cures))
 
     @property
     def reply_timeout(self) -> float:
@@ -72,7 +88,7 @@ class Connection:
         found = await self.look_at(bus, address)
         if not found:
             cure = "Check power and wiring, or look for it with `ex9000 scan --all-baudrates`."
-            raise Failure(Exit.NO_REPLY, f"no module answers at {where}.", cure)
+            raise self.silence(f"no module answers at {where}.", cure)
         if any(module.garbled for module in found):
             cure = "Two modules may share the address: connect one at a time and change it."
             raise Failure(Exit.GARBLED, f"the replies from {where} are garbled.", cure)
@@ -136,15 +152,18 @@ def _connection(
         frames = logging.getLogger("ex9000_async.frames")
         frames.addHandler(handler)
         frames.setLevel(logging.DEBUG)
+    spoken = optional(parse.protocol, protocol)
+    other = "modbus" if spoken == "dcon" else "dcon"
     return Connection(
         port=port,
         baudrate=parse.baudrate(baudrate),
-        protocol=optional(parse.protocol, protocol),
+        protocol=spoken,
         checksum=checksum,
         model=optional(ex.Model.named, model),
         timeout=optional(parse.seconds, timeout),
         json=json,
         verbose=verbose,
+        protocol_advice=f"Only {spoken} was tried: try --protocol {other}." if spoken else "",
     )
 
 

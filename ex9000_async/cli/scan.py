@@ -114,7 +114,7 @@ async def scan(
         raise
     if not count:
         cure = "Check power and the D+/D- wiring; try --all-baudrates, or power up in INIT mode."
-        raise Failure(Exit.NO_REPLY, f"no module answers on {line.port}.", cure)
+        raise line.silence(f"no module answers on {line.port}.", cure)
     note(f"Modules found: {count}.")
 
 

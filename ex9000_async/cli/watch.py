@@ -19,7 +19,7 @@ import ex9000_async as ex
 
 from . import parse
 from .connection import Connection, identity, if_offered, on_a_line
-from .output import address_text, plain, say, say_json, value_text
+from .output import address_text, note, plain, say, say_json, value_text
 
 _REDRAW_INTERVAL = 0.1
 _STYLES = {"ok": "green", "tripped": "bold yellow"}
@@ -116,11 +116,17 @@ async def watch(
     last_event = ""
 
     async def poll(row: _Row) -> None:
+        nonlocal last_event
+        await row.poll()
+        if row.trouble == "no reply" and line.protocol_advice:
+            last_event = f"{address_text(row.device.address)} is silent. {line.protocol_advice}"
+            if live is None:
+                note(last_event)
         while True:
-            await row.poll()
             if live is None:
                 row.print_if_changed(line.json)
             await asyncio.sleep(pause)
+            await row.poll()
 
     async def follow_events() -> None:
         nonlocal last_event

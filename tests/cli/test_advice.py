@@ -58,3 +58,18 @@ async def test_read_shows_a_trip(ex9000, line, protocol):
     assert result.code == 0
     assert "has tripped" in result.out
     assert "ex9000 watchdog 1 --clear" in result.out
+
+
+@pytest.mark.parametrize("words", ["read 1", "write 1 0=on --model 9060", "scan --addresses 1"])
+async def test_silence_in_a_given_protocol_suggests_the_other(ex9000, line, words):
+    line.add(1, "EX9060", protocol="dcon")
+    result = await ex9000(f"{words} --protocol modbus")
+    assert result.code == 4
+    assert "try --protocol dcon" in result.err
+
+
+async def test_watch_suggests_the_other_protocol_too(ex9000, line):
+    line.add(1, "EX9060")
+    watch = await ex9000.start("watch 1 --protocol dcon --no-checksum --model 9060")
+    assert b"no reply" in await watch.stdout.readline()
+    assert "try --protocol modbus" in (await ex9000.finish(watch, interrupt=True)).err
