@@ -35,6 +35,7 @@ _REPORTED_FRAMES = 30
 _TRIES, _PAUSE = 3, 0.3
 # Each running test's bus. An item's stash would need pytest 7.
 _BUSES: weakref.WeakKeyDictionary[pytest.Item, ex.Bus] = weakref.WeakKeyDictionary()
+_WIRE_TIME = "bytes on ex9000_line take as long as on a real line"
 _INSTALL = 'pip install --upgrade "pytest>=8.4" "pytest-asyncio>=1.1"'
 
 
@@ -44,6 +45,7 @@ def pytest_addoption(parser: pytest.Parser) -> None:
     add("--ex9000-baudrate", type=int, default=9600, metavar="RATE", help="default: 9600")
     add("--ex9000-protocol", choices=("modbus", "dcon"), default="modbus", help="default: modbus")
     add("--ex9000-checksum", action="store_true", help="DCON modules use the checksum")
+    add("--ex9000-wire-time", action="store_true", help=_WIRE_TIME)
 
 
 @attrs.frozen
@@ -144,12 +146,23 @@ class _Rig:
             )
 
 
-@pytest.fixture
-def ex9000_line(pytestconfig: pytest.Config) -> sim.Line:
-    """A fresh simulated line, without wire time. A test that uses it skips on a real line."""
-    if pytestconfig.getoption("ex9000_port"):
+def _skip_on_a_real_line(config: pytest.Config) -> None:
+    if config.getoption("ex9000_port"):
         pytest.skip("it reaches into the simulator, and --ex9000-port names a real line")
-    return sim.Line(baudrate=pytestconfig.getoption("ex9000_baudrate"), wire_time=False)
+
+
+@pytest.fixture
+def ex9000_line(request: pytest.FixtureRequest) -> sim.Line:
+    """A fresh simulated line. A test that uses it skips on a real line.
+
+    It has wire time only under the mark `ex9000_wire_time` or the option --ex9000-wire-time.
+    """
+    _skip_on_a_real_line(request.config)
+    marked = request.node.get_closest_marker("ex9000_wire_time") is not None
+    return sim.Line(
+        baudrate=request.config.getoption("ex9000_baudrate"),
+        wire_time=marked or request.config.getoption("ex9000_wire_time"),
+    )
 
 
 @contextlib.contextmanager
@@ -203,6 +216,7 @@ def _what_is_missing(config: pytest.Config) -> str | None:
 
 
 def pytest_configure(config: pytest.Config) -> None:
+    config.addinivalue_line("markers", f"ex9000_wire_time: {_WIRE_TIME}")
     if _what_is_missing(config):
         return
     import pytest_asyncio

@@ -236,3 +236,24 @@ def test_it_stays_out_of_the_way_of_an_old_pytest_asyncio(tmp_path, monkeypatch)
     monkeypatch.setenv("PYTEST_DISABLE_PLUGIN_AUTOLOAD", "1")
     output = old_pytest.check(tmp_path, "-pasyncio_plugin", "-pex9000_async.pytest_plugin")
     assert "needs a newer pytest-asyncio than 0.21.1" in output
+
+
+TIMED = """
+import time, pytest
+
+pytestmark = pytest.mark.asyncio
+
+@pytest.mark.ex9000_wire_time
+async def test_marked(ex9000_device):
+    meter, began = await ex9000_device(1, "EX9051", protocol="dcon"), time.monotonic()
+    await meter.read_counters()
+    assert time.monotonic() - began > 0.265
+
+async def test_unmarked(ex9000_line):
+    assert ex9000_line.wire_time
+"""
+
+
+@pytest.mark.parametrize(("options", "passed"), [([], 1), (["--ex9000-wire-time"], 2)])
+def test_a_mark_or_an_option_gives_the_line_wire_time(run, options, passed):
+    run(TIMED, "--strict-markers", *options).assert_outcomes(passed=passed, failed=2 - passed)
