@@ -149,6 +149,7 @@ MODELS: tuple[Model, ...] = (
     # Its Modbus map has the inputs where the family has the outputs.
     Model("EX9050", inputs=7, outputs=8, first_input="DI0", first_output="DO0", modbus=False),
     Model("EX9051", inputs=16, first_input="DI0", confirmed=True),
+    Model("EX9053", inputs=16, first_input="DI0"),
     Model(
         "EX9055",
         inputs=8,

@@ -53,8 +53,8 @@ def tell_model(dialect: Dialect) -> Plan[tuple[str | None, list[Model]]]:
     models = yield from _narrow(models, lambda model: model.inputs, dialect.has_inputs)
     with contextlib.suppress(UnsupportedError):
         models = yield from _narrow(models, lambda model: model.outputs, dialect.has_outputs)
-    # Models that differ only in name are as good as one.
-    if len({attrs.evolve(model, name="-") for model in models}) == 1:
+    # Models that are driven alike are as good as one.
+    if len({attrs.evolve(model, name="-", confirmed=False) for model in models}) == 1:
         del models[1:]
     return name, models
 
