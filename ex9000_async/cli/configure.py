@@ -9,7 +9,16 @@ import typer
 import ex9000_async as ex
 
 from . import parse, stopping
-from .connection import INIT_ADDRESS, Address, Connection, if_offered, on_a_line, optional
+from .connection import (
+    INIT_ADDRESS,
+    NOT_DIGITAL,
+    Address,
+    Connection,
+    if_offered,
+    not_digital,
+    on_a_line,
+    optional,
+)
 from .output import Exit, Failure, address_text, field_text, note, say, say_json
 
 _INIT_STEPS = (
@@ -104,6 +113,9 @@ async def configure(
         raise Failure(Exit.USAGE, "no new setting is named.", cure)
     async with line.module(address, need_model=False) as device:
         old = await _read_settings(device)
+    if device.model is NOT_DIGITAL and wanted.keys() - {"name"}:
+        # The other settings are stored together with a type code, which would be the wrong one.
+        raise not_digital(device.address, old["name"])
     changes = {key: value for key, value in wanted.items() if value != old[key]}
     in_init = line.in_init(device)
     if in_init and wanted.keys() - {"name"}:

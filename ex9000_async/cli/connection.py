@@ -18,6 +18,7 @@ from .output import Exit, Failure, address_text
 T = TypeVar("T")
 
 UNKNOWN = ex.Model("unknown")
+NOT_DIGITAL = ex.Model("not digital")
 INIT_ADDRESS = 0
 MODEL_ADVICE = "Give --model the name on its case, or its channels, such as 4in8out."
 
@@ -102,6 +103,10 @@ class Connection:
         if model is None or protocol is None or (protocol == "dcon" and checksum is None):
             found = await self.find(bus, address)
             protocol, checksum, model = found.protocol, found.checksum, model or found.model
+            if model is None and not found.digital:
+                model = NOT_DIGITAL
+                if need_model:
+                    raise not_digital(address, found.name)
             if model is None and need_model:
                 called = f", which calls itself {found.name!r}" if found.name else ""
                 cause = f"cannot tell the model of module {address_text(address)}{called}."
@@ -167,6 +172,12 @@ def _connection(
     )
 
 
+def not_digital(address: int, name: str | None) -> Failure:
+    called = f", which calls itself {name!r}," if name else ""
+    cause = f"module {address_text(address)}{called} is not a digital module."
+    return Failure(Exit.REFUSED, cause, "Use its maker's tool, or `ex9000 raw` with its manual.")
+
+
 def optional(read: Callable[[str], T], text: str | None) -> T | None:
     return None if text is None else read(text)
 
@@ -203,4 +214,5 @@ async def is_tripped(device: ex.Device) -> bool | None:
 
 
 def identity(device: ex.Device) -> dict[str, object]:
-    return {"address": device.address, "model": None if device.model is UNKNOWN else device.model}
+    known = device.model not in (UNKNOWN, NOT_DIGITAL)
+    return {"address": device.address, "model": device.model if known else None}

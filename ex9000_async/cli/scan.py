@@ -71,10 +71,13 @@ class _Meter:
 
 def _say_row(found: ex.FoundModule) -> None:
     checksum = value_text(found.checksum) if found.protocol == "dcon" else "-"
-    cells = (found.model or "?", found.protocol, found.baudrate, checksum, value_text(found.name))
+    model = found.model or ("?" if found.digital else "-")
+    cells = (model, found.protocol, found.baudrate, checksum, value_text(found.name))
     say(_ROW.format(address_text(found.address), *map(str, cells)))
     if found.garbled:
         say("  Garbled replies: two modules may share this address. Connect one at a time.")
+    elif not found.digital:
+        say("  Not a digital module. It can share the line, but this program cannot drive it.")
     elif found.init_mode:
         say("  In INIT mode. Give it an address: ex9000 configure 0 --new-address N")
     elif found.model is None:

@@ -10,7 +10,7 @@ import attrs
 
 from ..errors import BadReplyError, NoReplyError, RejectedError, UnsupportedError
 from ..models import MODELS, Model
-from ..protocol.dcon import may_be_in_init
+from ..protocol.dcon import Dcon, may_be_in_init
 from ..protocol.dialect import Dialect
 from ..protocol.exchange import Plan
 from ..scheduler.job import Job, Kind, Options
@@ -38,11 +38,27 @@ def _narrow(
     return []
 
 
+def _unless_refused(plan: Plan[T], otherwise: T) -> Plan[T]:
+    """A module that is busy or has failed has said nothing of what it can do, so that raises."""
+    try:
+        return (yield from plan)
+    except UnsupportedError:
+        return otherwise
+    except RejectedError as error:
+        if error.temporary:
+            raise
+        return otherwise
+
+
+def _is_digital(dialect: Dialect) -> Plan[bool]:
+    if isinstance(dialect, Dcon):
+        return (yield from _unless_refused(dialect.is_digital(), True))
+    return (yield from dialect.has_inputs(1)) or (yield from dialect.has_outputs(1))
+
+
 def tell_model(dialect: Dialect) -> Plan[tuple[str | None, list[Model]]]:
     """The module's name if it tells one, and the models that it could be."""
-    name = None
-    with contextlib.suppress(UnsupportedError, RejectedError):
-        name = yield from dialect.read_name()
+    name: str | None = yield from _unless_refused(dialect.read_name(), None)
     number = re.search(r"9\d{3}", name or "")
     models = list(MODELS)
     if number:
@@ -50,6 +66,9 @@ def tell_model(dialect: Dialect) -> Plan[tuple[str | None, list[Model]]]:
         # A module that names a model which we do not know is not guessed at.
         if len(models) <= 1:
             return name, models
+    # To a module of another family, the command that reads a counter means something else.
+    if not number and not (yield from _is_digital(dialect)):
+        return name, []
     models = yield from _narrow(models, lambda model: model.inputs, dialect.has_inputs)
     with contextlib.suppress(UnsupportedError):
         models = yield from _narrow(models, lambda model: model.outputs, dialect.has_outputs)
@@ -57,6 +76,13 @@ def tell_model(dialect: Dialect) -> Plan[tuple[str | None, list[Model]]]:
     if len({attrs.evolve(model, name="-", confirmed=False) for model in models}) == 1:
         del models[1:]
     return name, models
+
+
+def _describe(dialect: Dialect, found: FoundModule) -> Plan[FoundModule]:
+    name, models = yield from tell_model(dialect)
+    digital = bool(models) or (yield from _is_digital(dialect))
+    model = models[0] if len(models) == 1 else None
+    return attrs.evolve(found, name=name, model=model, digital=digital)
 
 
 async def search(
@@ -128,7 +154,6 @@ async def _examine(scheduler: Scheduler, dialect: Dialect, quick: Options) -> Fo
         return attrs.evolve(found, garbled=True)
     options = attrs.evolve(scheduler.options, timeout=max(quick.timeout, scheduler.options.timeout))
     try:
-        name, models = await search(scheduler, dialect, "scan", tell_model(dialect), options)
-    except (NoReplyError, BadReplyError) as error:
+        return await search(scheduler, dialect, "scan", _describe(dialect, found), options)
+    except (NoReplyError, BadReplyError, RejectedError) as error:
         return attrs.evolve(found, garbled=isinstance(error, BadReplyError))
-    return attrs.evolve(found, name=name, model=models[0] if len(models) == 1 else None)

@@ -22,6 +22,7 @@ _BYTE = "[0-9A-F]{2}"
 _WORD = "[0-9A-F]{4}"
 _COUNT = r"(?:>|!<AA>)\d{5}"
 _TEXT = dcon_frames.CHARACTER + "{0,16}"
+_DIGITAL_TYPE = "40"
 _RISING_EDGE, _CHECKSUM = 0x80, 0x40
 _ENABLED, _TRIPPED = 0x80, 0x04
 _STORED_LETTER = {"safe": "S", "power-on": "P"}
@@ -83,6 +84,10 @@ class Dcon(Dialect):
             if re.search(rb"\?[0-9A-F]{2}\r", error.reply):
                 raise NoReplyError("the module at this address has its checksum off") from None
             raise
+
+    def is_digital(self) -> Plan[bool]:
+        """Whether its type code is this family's. Analog modules and counters have others."""
+        return (yield from self._read_settings())[3:5] == _DIGITAL_TYPE
 
     def has_inputs(self, count: int) -> Plan[bool]:
         # A model without inputs lacks this command. It may refuse as it does a write, or be silent.
@@ -255,7 +260,7 @@ class Dcon(Dialect):
             flags |= _RISING_EDGE if new.count_edge == "rising" else 0
             yield from self._set(
                 "set configuration",
-                f"%{new.address:02X}40{baud_code(new.baudrate):02X}{flags:02X}",
+                f"%{new.address:02X}{_DIGITAL_TYPE}{baud_code(new.baudrate):02X}{flags:02X}",
                 f"!(?:{new.address:02X}|<AA>)",
                 advice=_NEEDS_INIT,
                 repeatable=new.address == self.address,

@@ -1,7 +1,9 @@
 """Modules beside the usual ones: the EX9053, the EX9050-M, and those of other families."""
 
+import pytest
+
 import ex9000_async as ex
-from tests.helpers import rig, virtual_time
+from tests.helpers import Script, dcon, rig, rtu, virtual_time
 
 pytestmark = virtual_time
 
@@ -12,3 +14,28 @@ async def test_a_renamed_module_with_16_inputs_is_still_told():
         r.module.set_input(15, True)
         told = await r.bus.identify(1)
         assert (told.model, await told.read_inputs()) == (ex.Model.named("EX9051"), 0x8000)
+
+
+@pytest.mark.parametrize("name", ["7017", "TANK1", "9017"])
+async def test_an_analog_module_is_found_by_its_name_and_only_asked_who_it_is(name):
+    known = {dcon("$012"): dcon("!01080600"), dcon("$01M"): dcon(f"!01{name}")}
+    port = Script(lambda request: known.get(request, dcon(">+02.513")))
+    async with ex.open_bus(port.open, protocol="dcon") as bus:
+        [found] = [f async for f in bus.scan([1], protocol="dcon", checksum=False)]
+        with pytest.raises(ex.UnsupportedError, match=name):
+            await bus.identify(1)
+    assert (found.name, found.model, found.digital, found.garbled) == (name, None, False, False)
+    assert set(port.sent) == set(known)
+
+
+async def test_a_modbus_module_with_no_channels_is_not_digital():
+    port = Script(lambda request: rtu(f"01 {request[1] | 0x80:02X} 02"))
+    async with ex.open_bus(port.open) as bus:
+        [found] = [f async for f in bus.scan([1], protocol="modbus")]
+    assert (found.model, found.digital, found.garbled) == (None, False, False)
+
+
+async def test_a_digital_module_that_is_not_built_in_is_digital(protocol):
+    async with rig(protocol, model=ex.Model("EX9069", inputs=2, outputs=6)) as r:
+        [found] = [f async for f in r.bus.scan([1], protocol=protocol)]
+    assert (found.model, found.digital) == (None, True)

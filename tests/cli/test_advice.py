@@ -1,5 +1,7 @@
 """What the command tells people who type what they would guess."""
 
+import asyncio
+import contextlib
 import importlib.metadata
 
 import pytest
@@ -73,3 +75,19 @@ async def test_watch_suggests_the_other_protocol_too(ex9000, line):
     watch = await ex9000.start("watch 1 --protocol dcon --no-checksum --model 9060")
     assert b"no reply" in await watch.stdout.readline()
     assert "try --protocol modbus" in (await ex9000.finish(watch, interrupt=True)).err
+
+
+async def test_an_analog_module_is_shown_as_such_and_left_alone(ex9000):
+    answers = {b"$012\r": b"!01080600\r", b"$01M\r": b"!017017\r"}
+
+    async def analog(reader, writer):
+        with contextlib.closing(writer), contextlib.suppress(EOFError, OSError):
+            while True:
+                writer.write(answers.get(await reader.readuntil(b"\r"), b"?01\r"))
+
+    async with await asyncio.start_server(analog, "127.0.0.1", 0) as server:
+        port = server.sockets[0].getsockname()[1]
+        where = f"--protocol dcon --no-checksum --timeout 1 -p socket://127.0.0.1:{port}"
+        assert "7017\n  Not a digital" in (await ex9000(f"scan --addresses 1 {where}")).out
+        for words in ("write 1 0=on", "configure 1 --new-address 2 --yes"):
+            (await ex9000(f"{words} {where}")).assert_fails(6, "'7017', is not a digital")
