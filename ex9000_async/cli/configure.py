@@ -123,7 +123,7 @@ async def configure(
             cause = "a module in INIT mode answers at 0, whatever address it has stored."
             raise Failure(Exit.USAGE, cause, "Give the address to store with --new-address.")
         changes["address"] = wanted["address"]
-    new, needs_power_cycle = old | changes, False
+    new, needs_power_cycle, unverified = old | changes, False, []
     if changes:
         _check_possible(device, changes, new, in_init)
         if changes.keys() & {"address", "baudrate"}:
@@ -139,24 +139,50 @@ async def configure(
         )
         async with known.module(address) as device:
             needs_power_cycle = await _apply(device, changes)
-            _verify(device, changes, await _read_settings(device))
+            unverified = _verify(device, changes, await _read_settings(device))
     if line.json:
-        say_json({"old": old, "new": new, "needs_power_cycle": needs_power_cycle})
+        say_json(
+            {
+                "old": old,
+                "new": new,
+                "needs_power_cycle": needs_power_cycle,
+                "unverified": unverified,
+            }
+        )
     elif not changes:
         say("The module has these settings already.")
     else:
-        hidden = "address" in changes and device.address == INIT_ADDRESS
-        say("Stored and read back" + (", but INIT mode hides the address." if hidden else "."))
+        _say_outcome(changes, unverified)
         _say_next_steps(device, new, needs_power_cycle)
 
 
-def _verify(device: ex.Device, changes: dict[str, Any], stored: dict[str, Any]) -> None:
+def _verify(device: ex.Device, changes: dict[str, Any], stored: dict[str, Any]) -> list[str]:
+    """Compare the changes with what the module tells, and return those that it does not tell."""
+    unverified = []
     for key, value in changes.items():
         # In INIT mode a module may not tell the address that it has stored.
         hidden = key == "address" and device.address == stored[key] == INIT_ADDRESS
-        if stored[key] != value and not hidden:
+        if hidden or stored[key] is None:
+            unverified.append(key)
+        elif stored[key] != value:
             cause = f"the module's {key} reads back as {field_text(key, stored[key])}."
             raise Failure(Exit.REFUSED, cause, "Power-cycle it, and look with `ex9000 scan`.")
+    return unverified
+
+
+def _say_outcome(changes: dict[str, Any], unverified: list[str]) -> None:
+    verified = [key.replace("_", " ") for key in changes if key not in unverified]
+    if verified:
+        say(
+            f"Stored and read back: {', '.join(verified)}."
+            if unverified
+            else "Stored and read back."
+        )
+    for key in unverified:
+        if key == "address":
+            say("The address is stored, but INIT mode hides it.")
+        else:
+            say(f"The {key.replace('_', ' ')} was sent, but the module does not tell its setting.")
 
 
 def _say_next_steps(device: ex.Device, new: dict[str, Any], needs_power_cycle: bool) -> None:

@@ -216,7 +216,9 @@ class Dcon(Dialect):
         try:
             code = yield from self._query("read protocol", "$P", "[01][01]", 2, optional=True)
         except RejectedError:
-            return "dcon"  # A model without Modbus lacks the command.
+            # A model without Modbus lacks the command. So may an EX9050-M, which INIT mode makes
+            # speak DCON whatever it has stored.
+            return "dcon" if self.model.modbus or self.address != _INIT_ADDRESS else None
         except NoReplyError:
             return None
         return "modbus" if code[1] == "1" else "dcon"
@@ -251,7 +253,8 @@ class Dcon(Dialect):
         new = changes.applied_to(old)
         # The protocol goes first: outside INIT mode it is refused before anything has changed.
         if new.protocol != old.protocol:
-            yield from self._set_protocol(old.protocol, new.protocol)
+            stored = yield from self._set_protocol(old.protocol, new.protocol)
+            new = attrs.evolve(new, protocol=stored)
         # A reply from 00 in INIT mode says nothing of the stored address, so it is never a match.
         hidden = maybe_init and new.address == _INIT_ADDRESS
         if attrs.evolve(new, protocol=old.protocol) != old or hidden:
@@ -271,15 +274,26 @@ class Dcon(Dialect):
             waits = yield from self._stayed(new.address)
         return ConfigResult(old=old, new=new, needs_power_cycle=waits)
 
-    def _set_protocol(self, old: ProtocolName | None, new: ProtocolName | None) -> Plan[None]:
+    def _set_protocol(
+        self, old: ProtocolName | None, new: ProtocolName | None
+    ) -> Plan[ProtocolName | None]:
+        """Return the protocol to report as stored: None if an EX9050 does not acknowledge it."""
         # A model without Modbus may ignore this command, as it did the reading of the protocol.
         optional = (old, new) == (None, "dcon")
+        if not self.model.modbus and new == "dcon":
+            # The EX9050-M has a command of its own. The plain EX9050 lacks that one too.
+            with contextlib.suppress(RejectedError, NoReplyError):
+                yield from self._set("set protocol", "$R0", optional=True)
+                return new
+            if optional:
+                return None
         try:
             text = f"$P{int(new == 'modbus')}"
             yield from self._set("set protocol", text, advice=_NEEDS_INIT, optional=optional)
         except NoReplyError:
             if not optional:
                 raise
+        return new
 
     def _stayed(self, new_address: int) -> Plan[bool]:
         """Whether it still answers at 0, as only a module in INIT mode does."""

@@ -182,13 +182,18 @@ def _read_latches(state: State, level: str) -> str | None:
 
 
 @_command("$", "P")
-def _read_protocol(state: State) -> str:
+def _read_protocol(state: State) -> str | None:
+    if state.quirks.protocol_letter != "P":
+        return None
     return _done(state, "11" if state.stored.protocol == "modbus" else "10")
 
 
-@_command("$", "P([01])")
-def _set_protocol(state: State, modbus: str) -> str | None:
-    if not state.init_mode or (modbus == "1" and not state.model.modbus):
+@_command("$", "([PR])([01])")
+def _set_protocol(state: State, letter: str, modbus: str) -> str | None:
+    if not state.init_mode or letter != state.quirks.protocol_letter:
+        return None
+    # A Modbus map other than the family's is not simulated.
+    if modbus == "1" and not state.model.modbus:
         return None
     state.store(protocol="modbus" if modbus == "1" else "dcon")
     return _done(state)

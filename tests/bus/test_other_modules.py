@@ -39,3 +39,16 @@ async def test_a_digital_module_that_is_not_built_in_is_digital(protocol):
     async with rig(protocol, model=ex.Model("EX9069", inputs=2, outputs=6)) as r:
         [found] = [f async for f in r.bus.scan([1], protocol=protocol)]
     assert (found.model, found.digital) == (None, True)
+
+
+@pytest.mark.parametrize("refusal", [dcon("?00"), None], ids=["refuses", "ignores"])
+@pytest.mark.parametrize("has_modbus", [True, False])
+async def test_an_ex9050_is_switched_to_dcon_by_its_own_command(refusal, has_modbus):
+    known = {dcon("$002"): dcon("!00400600"), dcon("%0001400600"): dcon("!01")}
+    known |= {dcon("$00R0"): dcon("!00")} if has_modbus else {}
+    port = Script(lambda request: known.get(request, refusal))
+    async with ex.open_bus(port.open, protocol="dcon") as bus:
+        result = await bus.device(0, "EX9050").configure(address=1, protocol="dcon")
+    assert dcon("$00R0") in port.sent
+    assert (result.old.protocol, result.new.protocol) == (None, "dcon" if has_modbus else None)
+    assert (result.new.address, result.needs_power_cycle) == (1, True)

@@ -91,3 +91,15 @@ async def test_an_analog_module_is_shown_as_such_and_left_alone(ex9000):
         assert "7017\n  Not a digital" in (await ex9000(f"scan --addresses 1 {where}")).out
         for words in ("write 1 0=on", "configure 1 --new-address 2 --yes"):
             (await ex9000(f"{words} {where}")).assert_fails(6, "'7017', is not a digital")
+
+
+async def test_configure_says_read_back_only_of_what_it_read_back(ex9000, line):
+    module = line.add(7, "EX9050", protocol="dcon")
+    module.power_cycle(init=True)
+    change = "configure 0 --new-address 1 --new-protocol dcon --yes"
+    result = await ex9000(change)
+    assert (result.code, module.eeprom_writes) == (0, 2)
+    assert "read back" not in result.out
+    assert "The protocol was sent, but the module does not tell" in result.out
+    assert "read back: count edge.\n" in (await ex9000(f"{change} --count-edge rising")).out
+    assert (await ex9000(f"{change} --json")).rows[0]["unverified"] == ["address", "protocol"]
