@@ -33,6 +33,13 @@ def blocks(language, starting=""):
     ]
 
 
+def files_shown_beside(code):
+    """The TOML files on the page of this code, which each begin with a comment that names them."""
+    [text, *_] = [text for text in PAGES.values() if code in text]
+    blocks = re.findall(r"```toml\n(# (\w+\.toml)\n.*?)```", text, re.DOTALL)
+    return {name: content for content, name in blocks}
+
+
 @pytest.fixture
 def line():
     line = sim.Line(baudrate=9600)
@@ -48,7 +55,8 @@ async def start(line, tmp_path):
 
     async def start(*arguments, code=None, **env):
         if code is not None:
-            (tmp_path / arguments[-1]).write_text(code.replace("/dev/ttyUSB0", port))
+            for name, text in {**files_shown_beside(code), arguments[-1]: code}.items():
+                (tmp_path / name).write_text(text.replace("/dev/ttyUSB0", port))
         process = await asyncio.create_subprocess_exec(
             sys.executable,
             *(argument.replace("/dev/ttyUSB0", port) for argument in arguments),
