@@ -97,6 +97,10 @@ class UnsupportedError(Ex9000Error):
     """This model, protocol or firmware cannot do what was asked."""
 
 
+class InterlockError(Ex9000Error):
+    """A panel's rule refused to switch an output on, or a later call displaced this one."""
+
+
 class OutputsWouldMoveError(ValueError):
     """Storing a safe or power-on value would move the real outputs. Nothing was changed.
 
