@@ -3,6 +3,7 @@
 Only the names here, in `ex9000_async.sim`, and the pytest plugin's fixtures are public.
 """
 
+from ._checks import BAUDRATES
 from .bus import Bus, open_bus
 from .devices.device import Device
 from .errors import (
@@ -41,6 +42,7 @@ from .values import (
 __version__ = "0.1.0"
 
 __all__ = [
+    "BAUDRATES",
     "MODELS",
     "BadReplyError",
     "Bits",

@@ -10,8 +10,8 @@ import ex9000_async as ex
 
 from . import parse, stopping
 from .connection import (
-    INIT_ADDRESS,
     NOT_DIGITAL,
+    UNKNOWN,
     Address,
     Connection,
     if_offered,
@@ -38,15 +38,29 @@ async def _read_settings(device: ex.Device) -> dict[str, Any]:
 
 
 def _check_possible(
-    device: ex.Device, changes: dict[str, Any], new: dict[str, Any], in_init: bool
+    bus: ex.Bus, device: ex.Device, changes: dict[str, Any], new: dict[str, Any]
 ) -> None:
-    moves = changes.keys() & {"address", "protocol"}
-    if moves and new["protocol"] == "modbus" and not 1 <= new["address"] <= 247:
-        cause = f"a Modbus address is 1 to 247, not {address_text(new['address'])}."
-        raise Failure(Exit.USAGE, cause, "Give --new-address.")
-    if not in_init and (blocked := _ONLY_IN_INIT[device.protocol] & changes.keys()):
+    if changes.keys() & {"address", "protocol"} and new["protocol"]:
+        try:
+            bus.device(new["address"], UNKNOWN, protocol=new["protocol"])
+        except ValueError as error:
+            raise Failure(Exit.USAGE, f"{error}.", "Give --new-address.") from None
+    if not device.init_mode and (blocked := _ONLY_IN_INIT[device.protocol] & changes.keys()):
         cause = f"this module's {' and '.join(sorted(blocked))} can change only in INIT mode."
         raise Failure(Exit.REFUSED, cause, _INIT_STEPS)
+
+
+def _changes(device: ex.Device, wanted: dict[str, Any], old: dict[str, Any]) -> dict[str, Any]:
+    if device.model is NOT_DIGITAL and wanted.keys() - {"name"}:
+        # The other settings are stored together with a type code, which would be the wrong one.
+        raise not_digital(device.address, old["name"])
+    changes = {key: value for key, value in wanted.items() if value != old[key]}
+    if device.init_mode and wanted.keys() - {"name"}:
+        if "address" not in wanted:
+            cause = "a module in INIT mode answers at 0, whatever address it has stored."
+            raise Failure(Exit.USAGE, cause, "Give the address to store with --new-address.")
+        changes["address"] = wanted["address"]
+    return changes
 
 
 async def _check_free(line: Connection, own_address: int, new: dict[str, Any]) -> None:
@@ -111,21 +125,15 @@ async def configure(
     if not wanted:
         cure = "Give one such as --new-address 5; --help lists them."
         raise Failure(Exit.USAGE, "no new setting is named.", cure)
-    async with line.module(address, need_model=False) as device:
+    number = parse.address(address)
+    async with line.open() as bus:
+        device = await line.device(bus, number, need_model=False)
         old = await _read_settings(device)
-    if device.model is NOT_DIGITAL and wanted.keys() - {"name"}:
-        # The other settings are stored together with a type code, which would be the wrong one.
-        raise not_digital(device.address, old["name"])
-    changes = {key: value for key, value in wanted.items() if value != old[key]}
-    in_init = line.in_init(device)
-    if in_init and wanted.keys() - {"name"}:
-        if "address" not in wanted:
-            cause = "a module in INIT mode answers at 0, whatever address it has stored."
-            raise Failure(Exit.USAGE, cause, "Give the address to store with --new-address.")
-        changes["address"] = wanted["address"]
-    new, needs_power_cycle, unverified = old | changes, False, []
+        changes = _changes(device, wanted, old)
+        new = old | changes
+        _check_possible(bus, device, changes, new)
+    needs_power_cycle, unverified, needs_model = False, [], False
     if changes:
-        _check_possible(device, changes, new, in_init)
         if changes.keys() & {"address", "baudrate"}:
             await _check_free(line, device.address, new)
         tell = note if line.json else say
@@ -137,9 +145,11 @@ async def configure(
         known = attrs.evolve(
             line, model=device.model, protocol=device.protocol, checksum=device.checksum
         )
-        async with known.module(address) as device:
+        async with known.open() as bus:
+            device = await known.device(bus, number)
             needs_power_cycle = await _apply(device, changes)
             unverified = _verify(device, changes, await _read_settings(device))
+            needs_model = "name" in changes and await _is_unknown(bus, device)
     if line.json:
         say_json(
             {
@@ -153,7 +163,15 @@ async def configure(
         say("The module has these settings already.")
     else:
         _say_outcome(changes, unverified)
-        _say_next_steps(device, new, needs_power_cycle)
+        if needs_power_cycle:
+            _say_next_steps(device, new)
+        if needs_model:
+            say("Its name does not tell the model, so other commands need --model.")
+
+
+async def _is_unknown(bus: ex.Bus, device: ex.Device) -> bool:
+    told = bus.identify(device.address, protocol=device.protocol, checksum=device.checksum)
+    return await if_offered(told) is None
 
 
 def _verify(device: ex.Device, changes: dict[str, Any], stored: dict[str, Any]) -> list[str]:
@@ -161,7 +179,7 @@ def _verify(device: ex.Device, changes: dict[str, Any], stored: dict[str, Any]) 
     unverified = []
     for key, value in changes.items():
         # In INIT mode a module may not tell the address that it has stored.
-        hidden = key == "address" and device.address == stored[key] == INIT_ADDRESS
+        hidden = key == "address" and device.init_mode and stored[key] == device.address
         if hidden or stored[key] is None:
             unverified.append(key)
         elif stored[key] != value:
@@ -185,10 +203,7 @@ def _say_outcome(changes: dict[str, Any], unverified: list[str]) -> None:
             say(f"The {key.replace('_', ' ')} was sent, but the module does not tell its setting.")
 
 
-def _say_next_steps(device: ex.Device, new: dict[str, Any], needs_power_cycle: bool) -> None:
-    if needs_power_cycle:
-        switch = "set INIT* back to normal, " if device.address == INIT_ADDRESS else ""
-        say(f"Power the module off, {switch}and power it on again. Then check it:")
-        say(f"  ex9000 info {new['address']} --baudrate {new['baudrate']}")
-    if new["name"] and not any(model.name[2:] in new["name"] for model in ex.MODELS):
-        say("Its name does not tell the model, so other commands may need --model.")
+def _say_next_steps(device: ex.Device, new: dict[str, Any]) -> None:
+    switch = "set INIT* back to normal, " if device.init_mode else ""
+    say(f"Power the module off, {switch}and power it on again. Then check it:")
+    say(f"  ex9000 info {new['address']} --baudrate {new['baudrate']}")

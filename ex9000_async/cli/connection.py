@@ -19,7 +19,6 @@ T = TypeVar("T")
 
 UNKNOWN = ex.Model("unknown")
 NOT_DIGITAL = ex.Model("not digital")
-INIT_ADDRESS = 0
 MODEL_ADVICE = "Give --model the name on its case, or its channels, such as 4in8out."
 
 Address = Annotated[str, typer.Argument(metavar="ADDRESS", help="Such as 10, 0x0A or 0A.")]
@@ -46,9 +45,6 @@ class Connection:
     def is_remote(self) -> bool:
         """A device server has its own baud rate, which we cannot change."""
         return "://" in self.port
-
-    def in_init(self, device: ex.Device) -> bool:
-        return (device.address, device.checksum, self.baudrate) == (INIT_ADDRESS, False, 9600)
 
     @contextlib.asynccontextmanager
     async def open(self) -> AsyncIterator[ex.Bus]:
@@ -208,8 +204,8 @@ async def if_offered(read: Awaitable[T]) -> T | None:
 async def is_tripped(device: ex.Device) -> bool | None:
     """Whether the watchdog has tripped, or None if the module will not tell."""
     try:
-        return (await device.read_watchdog()).tripped
-    except (ex.UnsupportedError, ex.RejectedError, ex.NoReplyError):
+        return await device.read_tripped()
+    except (ex.RejectedError, ex.NoReplyError):
         return None
 
 

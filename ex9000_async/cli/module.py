@@ -8,7 +8,6 @@ import ex9000_async as ex
 
 from . import parse
 from .connection import (
-    INIT_ADDRESS,
     Address,
     Connection,
     identity,
@@ -36,7 +35,7 @@ async def info(line: Connection, address: Address) -> None:
     """Show a module's model, firmware, settings and watchdog."""
     async with line.module(address, need_model=False) as device:
         config = await if_offered(device.read_config())
-        hidden = line.in_init(device) and config is not None and config.address == INIT_ADDRESS
+        hidden = device.init_mode and config is not None and config.address == device.address
         record = identity(device) | {
             "name": await if_offered(device.read_name()),
             "firmware": await if_offered(device.read_firmware()),

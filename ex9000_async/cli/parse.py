@@ -7,9 +7,6 @@ import ex9000_async as ex
 
 T = TypeVar("T")
 
-# Most likely first.
-BAUDRATES = (9600, 115200, 19200, 38400, 57600, 4800, 2400, 1200)
-
 _SWITCH = dict.fromkeys(("on", "1", "true", "yes", "high"), True)
 _SWITCH |= dict.fromkeys(("off", "0", "false", "no", "low"), False)
 _PROTOCOLS: dict[str, Literal["modbus", "dcon"]] = {
@@ -71,8 +68,8 @@ def addresses(text: str) -> list[int]:
 def baudrate(text: str) -> int:
     match = re.fullmatch(r"([0-9]{1,7}(?:\.[0-9]+)?)(k?)", re.sub(r"[\s,_]", "", text.lower()))
     rate = round(float(match[1]) * (1000 if match[2] else 1)) if match else None
-    if rate is None or rate not in BAUDRATES:
-        rates = ", ".join(map(str, sorted(BAUDRATES)))
+    if rate is None or rate not in ex.BAUDRATES:
+        rates = ", ".join(map(str, ex.BAUDRATES))
         raise ValueError(f"the baud rate is one of {rates}, or such as 19.2k; not {text!r}")
     return rate
 
@@ -85,10 +82,7 @@ def seconds(text: str) -> float:
 
 
 def watchdog_time(text: str) -> float:
-    time = seconds(text)
-    if not 0.1 <= time <= 25.5 or round(time, 1) != time:
-        raise ValueError(f"the watchdog time is 0.1 to 25.5 s in steps of 0.1, not {text!r}")
-    return time
+    return ex.check_watchdog_time(seconds(text))
 
 
 def outputs(words: list[str]) -> int | bool | dict[int, bool]:

@@ -20,6 +20,11 @@ from .output import Exit, Failure, address_text, note, say, say_json, value_text
 _TIMEOUT = 0.04
 _BITS_PER_TRY = 190
 _PIPED_REPORT_INTERVAL = 5.0
+_LIKELIEST_FIRST = (
+    9600,
+    115200,
+    *sorted(ex.BAUDRATES, key=lambda rate: (rate < 9600, abs(rate - 9600))),
+)
 _ROW = "{:<11} {:<8} {:<9} {:<7} {:<9} {}"
 
 
@@ -96,7 +101,7 @@ async def scan(
     if all_baudrates and line.is_remote:
         cure = "Set the rate in the server, and give the same with --baudrate."
         raise Failure(Exit.USAGE, "a device server's baud rate cannot be changed from here.", cure)
-    rates = list(dict.fromkeys([line.baudrate, *(parse.BAUDRATES if all_baudrates else ())]))
+    rates = list(dict.fromkeys([line.baudrate, *(_LIKELIEST_FIRST if all_baudrates else ())]))
     meter, count = _Meter(rates, timeout), 0
     try:
         with meter.shown(True):

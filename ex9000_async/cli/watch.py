@@ -18,7 +18,7 @@ from rich.text import Text
 import ex9000_async as ex
 
 from . import parse
-from .connection import Connection, identity, if_offered, on_a_line
+from .connection import Connection, identity, on_a_line
 from .output import address_text, note, plain, say, say_json, value_text
 
 _REDRAW_INTERVAL = 0.1
@@ -41,8 +41,7 @@ class _Row:
         try:
             # After a trip, an outage or at the start, nothing else would tell us how it stands.
             if self.state is None or self.tripped:
-                watchdog = await if_offered(self.device.read_watchdog())
-                self.tripped = bool(watchdog and watchdog.tripped)
+                self.tripped = await self.device.read_tripped()
             self.state, self.trouble = await self.device.read_io(), None
         except ex.PortError:
             self.state, self.trouble = None, "port lost"

@@ -24,7 +24,9 @@ async def _in_turn(steps: dict[str, Callable[[], Awaitable[None]]]) -> None:
         try:
             await step()
         except ValueError as error:
-            cause = str(error).replace("move_outputs=True", "--move-outputs")
+            cause = str(error)
+            if isinstance(error, ex.OutputsWouldMoveError):
+                cause = f"{error.reason}; give --move-outputs to allow that"
             done = f"Done before that: {', '.join(list(steps)[:number])}." if number else ""
             raise Failure(Exit.USAGE, cause, done) from None
 

@@ -103,3 +103,9 @@ async def test_configure_says_read_back_only_of_what_it_read_back(ex9000, line):
     assert "The protocol was sent, but the module does not tell" in result.out
     assert "read back: count edge.\n" in (await ex9000(f"{change} --count-edge rising")).out
     assert (await ex9000(f"{change} --json")).rows[0]["unverified"] == ["address", "protocol"]
+
+
+async def test_a_name_that_hides_the_model_is_pointed_out(ex9000, line):
+    line.add(1, "EX9060", protocol="dcon")
+    assert "need --model" in (await ex9000("configure 1 --name PUMP --yes")).out
+    assert "--model" not in (await ex9000("configure 1 --name 9060P --yes")).out
