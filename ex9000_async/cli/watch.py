@@ -1,28 +1,21 @@
 """`ex9000 watch`."""
 
 import asyncio
-import contextlib
-import errno
-import sys
 import time
 from typing import Annotated
 
 import attrs
 import typer
 from rich import box
-from rich.console import Console, Group
-from rich.live import Live
+from rich.console import Group
 from rich.table import Table
 from rich.text import Text
 
 import ex9000_async as ex
 
-from . import parse
+from . import live, parse
 from .connection import Connection, identity, on_a_line
 from .output import address_text, note, plain, say, say_json, value_text
-
-_REDRAW_INTERVAL = 0.1
-_STYLES = {"ok": "green", "tripped": "bold yellow"}
 
 
 @attrs.define
@@ -61,18 +54,16 @@ class _Row:
         if as_json:
             say_json({"time": time.time(), **identity(self.device), "status": self.status, **sides})
             return
-        now = time.time()
-        words = [f"{time.strftime('%H:%M:%S', time.localtime(now))}.{int(now % 1 * 1000):03}"]
-        words += [address_text(self.device.address), self.status]
+        words = [live.clock_text(time.time()), address_text(self.device.address), self.status]
         words += [f"{k} {value_text(v)}" for k, v in sides.items() if v is not None and len(v)]
         say("  ".join(words))
 
 
-def _lamps(bits: ex.Bits | None, marks: str) -> Text:
+def _lamps(bits: ex.Bits | None) -> Text:
     text = Text()
     for channel, on in enumerate(() if bits is None else bits):
         text.append(" " * (channel > 0 and channel % 4 == 0))
-        text.append(marks[on], "bold green" if on else "dim")
+        text.append(live.lamp(on))
     return text
 
 
@@ -86,15 +77,15 @@ def _health(stats: ex.Stats, start: ex.Stats) -> str:
     )
 
 
-def _screen(line: Connection, health: str, rows: list[_Row], event: str, marks: str) -> Group:
+def _screen(line: Connection, health: str, rows: list[_Row], event: str) -> Group:
     table = Table("address", "model", "inputs 0..", "outputs 0..", "status", box=box.ROUNDED)
     for row in rows:
         table.add_row(
             address_text(row.device.address),
             Text(row.device.model.name),
-            _lamps(row.state.inputs if row.state else None, marks),
-            _lamps(row.state.outputs if row.state else None, marks),
-            Text(row.status, _STYLES.get(row.status, "bold red")),
+            _lamps(row.state.inputs if row.state else None),
+            _lamps(row.state.outputs if row.state else None),
+            live.status_text(row.status),
         )
     title = Text(plain(f"{line.port} at {line.baudrate} baud. Ctrl-C stops."), "bold")
     return Group(title, table, Text(health), Text(plain(event), "yellow"))
@@ -108,21 +99,17 @@ async def watch(
 ) -> None:
     """Show channels and line health live, or each change when piped."""
     numbers, pause = parse.addresses(",".join(addresses)), parse.seconds(interval)
-    console = Console()
-    marks = "○●" if console.encoding.startswith("utf") else ".#"
-    as_table = sys.stdout.isatty() and not (line.json or line.verbose)
-    live = Live(console=console, auto_refresh=False) if as_table else None
-    last_event = ""
+    on_screen, last_event = live.wants_screen(line), ""
 
     async def poll(row: _Row) -> None:
         nonlocal last_event
         await row.poll()
         if row.trouble == "no reply" and line.protocol_advice:
             last_event = f"{address_text(row.device.address)} is silent. {line.protocol_advice}"
-            if live is None:
+            if not on_screen:
                 note(last_event)
         while True:
-            if live is None:
+            if not on_screen:
                 row.print_if_changed(line.json)
             await asyncio.sleep(pause)
             await row.poll()
@@ -134,25 +121,10 @@ async def watch(
             for row in rows:
                 row.tripped |= event.kind == "tripped" and event.address == row.device.address
 
-    async def redraw(live: Live) -> None:
-        start = bus.stats
-        with live:
-            while True:
-                await asyncio.sleep(_REDRAW_INTERVAL)
-                if not sys.stdout.isatty():
-                    # rich would stop drawing, and the port would stay taken unseen.
-                    raise OSError(errno.EIO, "the terminal has gone")
-                screen = _screen(line, _health(bus.stats, start), rows, last_event, marks)
-                live.update(screen, refresh=True)
+    def screen() -> Group:
+        return _screen(line, _health(bus.stats, start), rows, last_event)
 
     async with line.open() as bus:
         rows = [_Row(await line.device(bus, number)) for number in numbers]
-        work = [follow_events(), *map(poll, rows), *([redraw(live)] if live else [])]
-        try:
-            # Ctrl-C is the way to stop, so it is no failure.
-            with contextlib.suppress(asyncio.CancelledError):
-                async with asyncio.TaskGroup() as group:
-                    for coroutine in work:
-                        group.create_task(coroutine)
-        except ExceptionGroup as errors:
-            raise errors.exceptions[0] from None
+        start, drawing = bus.stats, [live.redraw(screen)] if on_screen else []
+        await live.until_stopped([follow_events(), *map(poll, rows), *drawing])

@@ -1,0 +1,57 @@
+"""What the two forms of `ex9000 watch` share: a screen that redraws itself, and how they end."""
+
+import asyncio
+import contextlib
+import errno
+import sys
+import time
+from collections.abc import Callable, Coroutine, Iterable
+from typing import Any
+
+from rich.console import Console, RenderableType
+from rich.live import Live
+from rich.text import Text
+
+from .connection import Connection
+
+_REDRAW_INTERVAL = 0.1
+_STYLES = {"ok": "green", "tripped": "bold yellow"}
+
+
+def wants_screen(line: Connection) -> bool:
+    """Whether to draw a table, in place of printing a line for each change."""
+    return sys.stdout is not None and sys.stdout.isatty() and not (line.json or line.verbose)
+
+
+def lamp(on: bool) -> Text:
+    marks = "○●" if sys.stdout.encoding.lower().startswith("utf") else ".#"
+    return Text(marks[on], "bold green" if on else "dim")
+
+
+def status_text(status: str) -> Text:
+    return Text(status, _STYLES.get(status, "bold red"))
+
+
+def clock_text(unix_time: float) -> str:
+    return f"{time.strftime('%H:%M:%S', time.localtime(unix_time))}.{int(unix_time % 1 * 1000):03}"
+
+
+async def redraw(screen: Callable[[], RenderableType]) -> None:
+    with Live(console=Console(), auto_refresh=False) as live:
+        while True:
+            await asyncio.sleep(_REDRAW_INTERVAL)
+            if not sys.stdout.isatty():
+                # rich would stop drawing, and the port would stay taken unseen.
+                raise OSError(errno.EIO, "the terminal has gone")
+            live.update(screen(), refresh=True)
+
+
+async def until_stopped(work: Iterable[Coroutine[Any, Any, None]]) -> None:
+    """Run coroutines side by side until one fails. Ctrl-C is the way to stop, so is no failure."""
+    try:
+        with contextlib.suppress(asyncio.CancelledError):
+            async with asyncio.TaskGroup() as group:
+                for coroutine in work:
+                    group.create_task(coroutine)
+    except ExceptionGroup as errors:
+        raise errors.exceptions[0] from None
