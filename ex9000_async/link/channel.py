@@ -14,6 +14,9 @@ class Listener(Protocol):
 class Channel(Protocol):
     """An open port. It reports its own loss to its listener, and raises nothing."""
 
+    #: Whether it is known to be a network connection.
+    networked: bool
+
     async def listen(self) -> None:
         """Pass incoming bytes to the listener, if that takes a task."""
 
@@ -25,11 +28,17 @@ class Channel(Protocol):
 
 @attrs.frozen
 class Port:
-    """A port that can be opened again and again. `open` raises `PortError`."""
+    """A port that can be opened again and again. `open` raises `PortError`.
+
+    Attributes:
+        wire_time: Whether bytes take time to travel.
+        remote: Whether a device server may stand between the port and the line.
+    """
 
     name: str
     open: Callable[[Listener], Awaitable[Channel]]
     wire_time: bool = True
+    remote: bool = False
 
 
 def describe(cause: BaseException | None) -> str:

@@ -21,6 +21,9 @@ _SHORTEST_WAIT = 2e-6
 # The steps make about one wake in eight early, which costs a second, short wait.
 _LEAD_UP, _LEAD_DOWN, _LONGEST_LEAD, _ON_TIME = 3e-6, 21e-6, 400e-6, 5e-6
 
+#: Turns of the event loop in which bytes that the system holds reach the link.
+TURNS_FOR_INPUT = 6
+
 #: How far behind the clock may read: 16 ms on Windows before Python 3.13.
 COARSENESS = tick if (tick := time.get_clock_info("monotonic").resolution) > 1e-4 else 0.0
 
@@ -110,5 +113,5 @@ async def let_input_in() -> None:
 
     After a stall of the event loop, a time has passed without anyone having looked at the port.
     """
-    for _ in range(6):
+    for _ in range(TURNS_FOR_INPUT):
         await asyncio.sleep(0)

@@ -2,6 +2,7 @@
 
 Invariants:
 - Only bytes heard after a frame began to be sent can be its reply.
+- On a new connection, nothing that gets a reply is sent until the server's greeting is over.
 - Every wait has a bound that no incoming bytes can move.
 """
 
@@ -14,6 +15,7 @@ from ..protocol.echo import EchoFilter
 from ..protocol.exchange import GLITCHES, Exchange
 from .channel import Channel, Port, describe
 from .clock import COARSENESS, Alarm, clock_of, let_input_in
+from .greeting import Greeting
 from .trace import Trace
 
 _BITS_PER_BYTE = 10
@@ -25,6 +27,20 @@ _SEND_JITTER = 0.001
 # A glitch after a reply takes a character. DCON has no gap to absorb it, so one is left for the
 # first few transactions, and for a while after each glitch.
 _WARY_AT_FIRST, _WARY_AFTER_GLITCH = 4, 64
+_GREETING_RECHECK = 0.005
+
+_SILENCE_ADVICE = "Check the power, wiring, address, baud rate, protocol and checksum"
+_SERVER_ADVICE = (
+    "Check too that the server is in transparent (raw TCP) mode: "
+    "a Modbus TCP gateway is not supported"
+)
+_GARBLE_ADVICE = (
+    "Look for noise, missing termination, a wrong checksum setting, or two modules on one address"
+)
+_TELNET_ADVICE = (
+    "The server is in telnet mode, which changes every 0xFF byte. "
+    "Set it to transparent (raw TCP) mode"
+)
 
 
 class Outcome(NamedTuple):
@@ -48,6 +64,8 @@ class Link:
         self._alarm = alarm
         self._now = clock_of(asyncio.get_running_loop())
         self._channel: Channel
+        self._networked = False
+        self._greeting = Greeting()
         self._least_gap = gap
         self._byte_time = _BITS_PER_BYTE / baudrate if port.wire_time else 0.0
         self._lull = _USB_LULL + 2 * self._byte_time if port.wire_time else 0.0
@@ -66,7 +84,11 @@ class Link:
         self._noise_silence = 0.0
 
     async def open(self) -> Channel:
+        began = self._now()
         self._channel = await self.port.open(self)
+        self._networked = self._channel.networked
+        if self.port.remote:
+            self._greeting.begin(self._now() - began, networked=self._networked)
         self.failure = None
         self.echo.forget()
         # Someone else's frame may just have ended.
@@ -81,6 +103,16 @@ class Link:
             )
             self.failure.__cause__ = cause
             self._alarm.ring()
+
+    def silence_advice(self) -> str:
+        """What to try when a module does not answer on this port."""
+        if self._greeting.is_telnet:
+            return _TELNET_ADVICE
+        return f"{_SILENCE_ADVICE}. {_SERVER_ADVICE}" if self._networked else _SILENCE_ADVICE
+
+    def garble_advice(self) -> str:
+        """What to try when a module's replies are garbled on this port."""
+        return _TELNET_ADVICE if self._greeting.is_telnet else _GARBLE_ADVICE
 
     def wire_time(self, size: int) -> float:
         return size * self._byte_time
@@ -100,7 +132,11 @@ class Link:
         """When `exchange`, or else anything, may start. Noise holds it no later than `limit`."""
         gap = self._gap_after if exchange is None else max(self._gap_after, self.gap_for(exchange))
         quiet = self._noise_at + max(gap, self._noise_silence)
-        return max(self._busy_until + gap, min(quiet, self._noise_since + self._patience, limit))
+        free = max(self._busy_until + gap, min(quiet, self._noise_since + self._patience, limit))
+        if exchange is None or not exchange.reply_size or self._greeting.is_over:
+            return free
+        # Feeds go out during a greeting, so the caller is given a time soon, to choose again.
+        return max(free, self._now() + _GREETING_RECHECK)
 
     def is_noisy(self, now: float) -> bool:
         return now < self._noise_at + self._noise_silence
@@ -171,6 +207,7 @@ class Link:
 
     def bytes_heard(self, data: bytes) -> None:
         now, exchange = self._now(), self._exchange
+        self._greeting.heard(data)
         if exchange is None or self._reply is not None:
             self._stray(data, now)
             return
@@ -188,6 +225,7 @@ class Link:
             self._busy_until = max(self._busy_until, now)
             return
         self.trace.add("<", data, None, "stray bytes, dropped")
+        self._greeting.heard_unasked(now)
         # Zeros in the middle of a late reply are data, not glitches.
         if data.strip(GLITCHES) or self.is_noisy(now):
             self._note_noise(now, self._lull)

@@ -37,7 +37,8 @@ def resolve(spec: PortSpec, baudrate: int) -> Port:
         return Port("simulator", opener, wire_time=spec.wire_time)
     if callable(spec):
         name = printable(getattr(spec, "__name__", "stream"))
-        return Port(name, partial(open_stream, spec, "Check the function that opens the stream"))
+        advice = "Check the function that opens the stream"
+        return Port(name, partial(open_stream, spec, advice), remote=True)
     raise TypeError(
         f"port must be a device name, a socket:// URL, a sim.Line or a callable, not {spec!r}"
     )
@@ -58,4 +59,5 @@ def _from_url(url: str) -> Port:
     if not host or not port or extra:
         raise ValueError(f"a device server's URL is socket://host:port, not {url!r}")
     advice = "Check the address, and that the server is in raw TCP mode and has no other client"
-    return Port(printable(url), partial(open_stream, partial(connect_tcp, host, port), advice))
+    opener = partial(open_stream, partial(connect_tcp, host, port), advice)
+    return Port(printable(url), opener, remote=True)

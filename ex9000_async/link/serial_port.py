@@ -59,6 +59,8 @@ class _StandIn:
 
 
 class _SerialChannel(asyncio.Protocol):
+    networked = False
+
     def __init__(self, port: serial.Serial, listener: Listener) -> None:
         self._port = port
         self._listener = listener

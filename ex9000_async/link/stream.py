@@ -4,12 +4,15 @@ import asyncio
 import contextlib
 import socket
 from collections.abc import Awaitable, Callable
+from typing import TypeVar
 
 import anyio
 from anyio.abc import ByteStream, SocketAttribute
 
 from ..errors import PortError
 from .channel import Channel, Listener, describe
+
+T = TypeVar("T")
 
 _OPEN_LIMIT = 5.0
 _SEND_LIMIT = 1.0
@@ -20,10 +23,18 @@ _CLOSE_LIMIT = 1.0
 _TCP_OPTIONS = {"TCP_KEEPIDLE": 2, "TCP_KEEPINTVL": 1, "TCP_KEEPCNT": 3, "TCP_USER_TIMEOUT": 3000}
 
 
+def _attribute(stream: ByteStream, name: T) -> T | None:
+    """What a stream tells of its socket. A user's own may not even be able to say no."""
+    with contextlib.suppress(Exception):
+        return stream.extra(name)
+    return None
+
+
 class _StreamChannel:
     def __init__(self, stream: ByteStream, listener: Listener) -> None:
         self._stream = stream
         self._listener = listener
+        self.networked = _attribute(stream, SocketAttribute.remote_address) is not None
 
     async def listen(self) -> None:
         try:
