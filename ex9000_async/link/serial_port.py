@@ -8,6 +8,7 @@ import asyncio
 import contextlib
 import errno
 import os
+import sys
 from typing import Any
 
 import anyio
@@ -15,7 +16,11 @@ import serial
 import serial_asyncio
 
 from ..errors import PortError
+from . import forks
 from .channel import Channel, Listener, describe
+
+if sys.platform != "win32":
+    import fcntl
 
 _POSIX = os.name == "posix"
 
@@ -65,6 +70,7 @@ class _SerialChannel(asyncio.Protocol):
         self._port = port
         self._listener = listener
         self._released = asyncio.Event()
+        forks.open_ports.add(port)
         loop = asyncio.get_running_loop()
         self._transport = serial_asyncio.SerialTransport(loop, self, _StandIn(port))
 
@@ -99,10 +105,15 @@ class _SerialChannel(asyncio.Protocol):
 
 
 def _close(port: serial.Serial) -> None:
+    forks.open_ports.discard(port)
     # A vanished device fails these in as many ways as there are systems.
     with contextlib.suppress(Exception):
         if port.out_waiting:
             port.reset_output_buffer()
+    if sys.platform != "win32":
+        # A process that was forked just now, or during the opening, still shares the lock.
+        with contextlib.suppress(Exception):
+            fcntl.flock(port.fileno(), fcntl.LOCK_UN)
     with contextlib.suppress(Exception):
         port.close()
 

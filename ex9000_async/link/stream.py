@@ -7,9 +7,10 @@ from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
 import anyio
-from anyio.abc import ByteStream, SocketAttribute
+from anyio.abc import ByteStream, SocketAttribute, SocketStream
 
 from ..errors import PortError
+from . import forks
 from .channel import Channel, Listener, describe
 
 T = TypeVar("T")
@@ -35,6 +36,9 @@ class _StreamChannel:
         self._stream = stream
         self._listener = listener
         self.networked = _attribute(stream, SocketAttribute.remote_address) is not None
+        self._socket = _attribute(stream, SocketAttribute.raw_socket)
+        if self._socket is not None:
+            forks.open_ports.add(self._socket)
 
     async def listen(self) -> None:
         try:
@@ -56,8 +60,16 @@ class _StreamChannel:
             self._listener.port_lost(error)
 
     async def aclose(self) -> None:
-        with anyio.move_on_after(_CLOSE_LIMIT), contextlib.suppress(Exception):
-            await self._stream.aclose()
+        if self._socket is not None and isinstance(self._stream, SocketStream):
+            # A process that was forked just now, or during the connecting, still has a copy.
+            with contextlib.suppress(Exception):
+                self._socket.shutdown(socket.SHUT_RDWR)
+        try:
+            with anyio.move_on_after(_CLOSE_LIMIT), contextlib.suppress(Exception):
+                await self._stream.aclose()
+        finally:
+            if self._socket is not None:
+                forks.open_ports.discard(self._socket)
 
 
 async def open_stream(

@@ -10,8 +10,9 @@ async def spawn():
     """Start a program that is killed when the test ends."""
     processes = []
 
-    async def start(*command, stdout=subprocess.DEVNULL):
-        processes.append(await asyncio.create_subprocess_exec(*map(str, command), stdout=stdout))
+    async def start(*command, stdout=subprocess.DEVNULL, **options):
+        words = map(str, command)
+        processes.append(await asyncio.create_subprocess_exec(*words, stdout=stdout, **options))
         return processes[-1]
 
     yield start
