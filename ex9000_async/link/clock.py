@@ -8,14 +8,12 @@ Waking itself takes time, so the timerfd is set ahead by about the least that it
 
 import asyncio
 import contextlib
-import ctypes
 import math
-import os
-import sys
 import time
 from collections.abc import Callable
 
-_CLOCK_MONOTONIC = 1
+from .timerfd import TimerFd
+
 # A virtual clock may not move at all for less than this.
 _SHORTEST_WAIT = 2e-6
 # The steps make about one wake in eight early, which costs a second, short wait.
@@ -33,33 +31,6 @@ def clock_of(loop: asyncio.AbstractEventLoop) -> Callable[[], float]:
     return loop.time if isinstance(loop, asyncio.BaseEventLoop) else time.monotonic
 
 
-if sys.platform == "linux":
-    # os.timerfd_create needs Python 3.13.
-    _libc = ctypes.CDLL(None)
-
-    class _TimerFd:
-        def __init__(self, loop: asyncio.AbstractEventLoop, ring: Callable[[], None]) -> None:
-            self._loop, self._ring = loop, ring
-            self._spec = (ctypes.c_long * 4)()
-            self._fd: int = _libc.timerfd_create(_CLOCK_MONOTONIC, os.O_NONBLOCK | os.O_CLOEXEC)
-            if self._fd < 0:
-                raise OSError("timerfd_create failed")
-            loop.add_reader(self._fd, self._expired)
-
-        def start(self, delay: float) -> None:
-            self._spec[2], self._spec[3] = divmod(math.ceil(delay * 1e9), 1_000_000_000)
-            _libc.timerfd_settime(self._fd, 0, self._spec, None)
-
-        def _expired(self) -> None:
-            with contextlib.suppress(BlockingIOError):
-                os.read(self._fd, 8)
-            self._ring()
-
-        def close(self) -> None:
-            self._loop.remove_reader(self._fd)
-            os.close(self._fd)
-
-
 class Alarm:
     """What one task sleeps on. It may wake early, so the task rechecks what it waits for."""
 
@@ -73,11 +44,10 @@ class Alarm:
 
     def sharpen(self, stack: contextlib.AsyncExitStack) -> None:
         """Make `precise` waits precise where the system allows, until `stack` closes."""
-        if sys.platform == "linux":
-            with contextlib.suppress(OSError, AttributeError, NotImplementedError):
-                timer = _TimerFd(self._loop, self._ring_if_due)
-                stack.callback(timer.close)
-                self._start_precise = timer.start
+        with contextlib.suppress(OSError):
+            timer = TimerFd(self._loop, self._ring_if_due)
+            stack.callback(timer.close)
+            self._start_precise = timer.start
 
     def ring(self) -> None:
         if self._sleeper is not None and not self._sleeper.done():

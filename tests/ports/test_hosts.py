@@ -1,0 +1,55 @@
+"""Other builds of Python, other systems and other settings of the event loop."""
+
+import asyncio
+import contextlib
+import subprocess
+import sys
+
+import pytest
+
+from ex9000_async.link.timerfd import TimerFd
+from tests.helpers import now
+
+APPLICATION = """
+import asyncio
+import ex9000_async as ex
+from ex9000_async import sim
+
+async def main():
+    line = sim.Line(baudrate=9600)
+    line.add(1, "EX9060")
+    async with ex.open_bus(line, timeout=2) as bus:
+        await bus.device(1, "EX9060").set_outputs(5)
+    print(int(line[1].outputs))
+
+asyncio.run(main())
+"""
+
+
+def run_python(code):
+    return subprocess.run(
+        [sys.executable, "-c", code], stdout=subprocess.PIPE, text=True, check=True
+    ).stdout
+
+
+def test_a_python_without_ctypes_will_do():
+    assert run_python("import sys; sys.modules['_ctypes'] = None" + APPLICATION) == "5\n"
+
+
+def test_the_layout_of_time_is_not_guessed_on_a_32_bit_system():
+    code = (
+        "import ctypes, os; ctypes.c_long = ctypes.c_int32; vars(os).pop('timerfd_create', None)\n"
+        "from ex9000_async.link import timerfd; print(timerfd._CALLS)"
+    )
+    assert run_python(code + APPLICATION) == "None\n5\n"
+
+
+@pytest.mark.skipif(sys.platform != "linux" or sys.maxsize < 2**32, reason="there is no timerfd")
+@pytest.mark.parametrize("delay", [0.001, 1.05])
+async def test_the_timerfd_rings_after_its_delay(delay):
+    rung = asyncio.Event()
+    with contextlib.closing(TimerFd(asyncio.get_running_loop(), rung.set)) as timer:
+        began = now()
+        timer.start(delay)
+        await asyncio.wait_for(rung.wait(), 10)
+    assert now() - began >= delay
