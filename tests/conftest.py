@@ -1,3 +1,4 @@
+import asyncio
 import os
 
 import pytest
@@ -5,6 +6,10 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+# looptime asks for the current loop before a test that is not async. Unless told that there is
+# none, Python makes one, warns, and never closes it.
+asyncio.set_event_loop(None)
 
 pytest_plugins = ["pytester"]
 
