@@ -21,7 +21,13 @@ _CLOSE_LIMIT = 1.0
 
 # Without these, a pulled cable goes unnoticed for hours, and the system delivers a write minutes
 # after it was reported as failed. Each is set where the system has it.
-_TCP_OPTIONS = {"TCP_KEEPIDLE": 2, "TCP_KEEPINTVL": 1, "TCP_KEEPCNT": 3, "TCP_USER_TIMEOUT": 3000}
+_TCP_OPTIONS = {
+    "TCP_KEEPIDLE": 2,
+    "TCP_KEEPALIVE": 2,  # macOS's name for the same.
+    "TCP_KEEPINTVL": 1,
+    "TCP_KEEPCNT": 3,
+    "TCP_USER_TIMEOUT": 3000,
+}
 
 
 def _attribute(stream: ByteStream, name: T) -> T | None:
@@ -91,7 +97,8 @@ async def connect_tcp(host: str, port: int) -> ByteStream:
     raw = stream.extra(SocketAttribute.raw_socket)
     with contextlib.suppress(OSError):
         raw.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-        for name, value in _TCP_OPTIONS.items():
-            if hasattr(socket, name):
+    for name, value in _TCP_OPTIONS.items():
+        if hasattr(socket, name):
+            with contextlib.suppress(OSError):
                 raw.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
     return stream

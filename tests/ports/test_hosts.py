@@ -2,11 +2,16 @@
 
 import asyncio
 import contextlib
+import socket
 import subprocess
 import sys
 
 import pytest
+from anyio.abc import SocketAttribute
 
+import ex9000_async as ex
+from ex9000_async import sim
+from ex9000_async.link.stream import connect_tcp
 from ex9000_async.link.timerfd import TimerFd
 from tests.helpers import now
 
@@ -53,3 +58,15 @@ async def test_the_timerfd_rings_after_its_delay(delay):
         timer.start(delay)
         await asyncio.wait_for(rung.wait(), 10)
     assert now() - began >= delay
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it renames a constant of Linux")
+@pytest.mark.parametrize("name", ["TCP_KEEPIDLE", "TCP_KEEPALIVE"], ids=["linux", "macos"])
+async def test_an_idle_connection_is_probed_after_two_seconds(name, monkeypatch):
+    idle_time = socket.TCP_KEEPIDLE
+    monkeypatch.delattr(socket, "TCP_KEEPIDLE")
+    monkeypatch.setattr(socket, name, idle_time, raising=False)
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        async with await connect_tcp(*server.getsockname()) as stream:
+            raw = stream.extra(SocketAttribute.raw_socket)
+            assert raw.getsockopt(socket.IPPROTO_TCP, idle_time) == 2
