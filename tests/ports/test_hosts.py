@@ -70,3 +70,23 @@ async def test_an_idle_connection_is_probed_after_two_seconds(name, monkeypatch)
         async with await connect_tcp(*server.getsockname()) as stream:
             raw = stream.extra(SocketAttribute.raw_socket)
             assert raw.getsockopt(socket.IPPROTO_TCP, idle_time) == 2
+
+
+# A skip would be a failure in CI, which also runs Python 3.11.
+if sys.version_info >= (3, 12):
+
+    @pytest.mark.parametrize("serve", [contextlib.nullcontext, sim.serve_tcp, sim.serve_pty])
+    async def test_tasks_may_start_eagerly(serve, protocol):
+        asyncio.get_running_loop().set_task_factory(asyncio.eager_task_factory)
+        line = sim.Line(baudrate=9600)
+        module = line.add(1, "EX9060", protocol=protocol)
+        async with serve(line) as port, ex.open_bus(port, protocol=protocol, timeout=1) as bus:
+            relays, events = bus.device(1, "EX9060"), bus.events()
+            await relays.arm_watchdog(10)
+            await asyncio.gather(relays.pulse(0, 0.01), relays.set_output(1, True))
+            line.unplug()
+            assert (await anext(events)).kind == "port_lost"
+            line.plug_in()
+            assert (await anext(events)).kind == "port_restored"
+            await relays.set_output(2, True)
+        assert module.outputs == 0b0110
