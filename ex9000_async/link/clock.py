@@ -16,19 +16,27 @@ from .timerfd import TimerFd
 
 # A virtual clock may not move at all for less than this.
 _SHORTEST_WAIT = 2e-6
+_COARSEST_TICK = 1e-4
 # The steps make about one wake in eight early, which costs a second, short wait.
 _LEAD_UP, _LEAD_DOWN, _LONGEST_LEAD, _ON_TIME = 3e-6, 21e-6, 400e-6, 5e-6
 
 #: Turns of the event loop in which bytes that the system holds reach the link.
 TURNS_FOR_INPUT = 6
 
-#: How far behind the clock may read: 16 ms on Windows before Python 3.13.
-COARSENESS = tick if (tick := time.get_clock_info("monotonic").resolution) > 1e-4 else 0.0
-
 
 def clock_of(loop: asyncio.AbstractEventLoop) -> Callable[[], float]:
-    # uvloop's clock counts whole milliseconds and stands still between callbacks.
-    return loop.time if isinstance(loop, asyncio.BaseEventLoop) else time.monotonic
+    """A clock in seconds that is fine enough to time the wire.
+
+    It need not share its zero with `loop.time`, so give the loop only differences of its times.
+    """
+    # A loop that has replaced asyncio's clock runs on virtual time. uvloop is no such loop: its
+    # clock counts whole milliseconds, and stands still between callbacks.
+    has_own_clock = getattr(loop.time, "__func__", None) is not asyncio.BaseEventLoop.time
+    if has_own_clock and isinstance(loop, asyncio.BaseEventLoop):
+        return loop.time
+    # On Windows before Python 3.13, the monotonic clock moves in steps of 15.6 ms.
+    coarse = time.get_clock_info("monotonic").resolution > _COARSEST_TICK
+    return time.perf_counter if coarse else time.monotonic
 
 
 class Alarm:
@@ -39,6 +47,7 @@ class Alarm:
         self._now = clock_of(self._loop)
         self._sleeper: asyncio.Future[None] | None = None
         self._start_precise: Callable[[float], None] | None = None
+        self._timer: asyncio.TimerHandle
         self._until = math.inf
         self._lead = 0.0
 
@@ -57,6 +66,14 @@ class Alarm:
         if self._now() >= self._until:
             self.ring()
 
+    def _timer_ended(self, until: float) -> None:
+        # A loop with a coarse clock runs timers up to a tick early. Two tasks that woke for that,
+        # and slept again, could keep it spinning between them.
+        if (left := until - self._now()) > 0:
+            self._timer = self._loop.call_later(max(left, _SHORTEST_WAIT), self._timer_ended, until)
+        else:
+            self.ring()
+
     async def wait(self, until: float = math.inf, *, precise: bool = False) -> None:
         self._sleeper, self._until = self._loop.create_future(), until
         if until == math.inf:
@@ -68,11 +85,11 @@ class Alarm:
             if leading := delay > _LONGEST_LEAD:
                 self._until -= self._lead
             self._start_precise(delay - self._lead if leading else delay)
-        timer = self._loop.call_later(delay, self.ring)
+        self._timer = self._loop.call_later(delay, self._timer_ended, until)
         try:
             await self._sleeper
         finally:
-            timer.cancel()
+            self._timer.cancel()
         if leading and (now := self._now()) >= self._until:
             step = _LEAD_UP if now > until + _ON_TIME else -_LEAD_DOWN
             self._lead = min(max(self._lead + step, 0.0), _LONGEST_LEAD)

@@ -14,7 +14,7 @@ from ..errors import PortError
 from ..protocol.echo import EchoFilter
 from ..protocol.exchange import GLITCHES, Exchange
 from .channel import Channel, Port, describe
-from .clock import COARSENESS, Alarm, clock_of, let_input_in
+from .clock import Alarm, clock_of, let_input_in
 from .greeting import Greeting
 from .trace import Trace
 
@@ -118,7 +118,7 @@ class Link:
         return size * self._byte_time
 
     def gap_for(self, exchange: Exchange[Any]) -> float:
-        needed = exchange.gap(self.baudrate) + COARSENESS if self._byte_time else 0.0
+        needed = exchange.gap(self.baudrate) if self._byte_time else 0.0
         return max(needed, self._least_gap)
 
     def time_for(self, exchange: Exchange[Any], timeout: float) -> float:
