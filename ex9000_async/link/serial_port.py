@@ -2,6 +2,8 @@
 
 Its transport watches the port. Left alone it would also configure, drain and close the port inside
 the event loop, so it is handed a stand-in that does none of that, and threads open and close.
+Frames go past it, straight to the port. It would send them on a later turn of the loop, after they
+had been timed, and it never finishes closing if a read fails while it holds one.
 """
 
 import asyncio
@@ -23,6 +25,7 @@ if sys.platform != "win32":
     import fcntl
 
 _POSIX = os.name == "posix"
+_MOST_UNSENT = 1024
 
 _MISSING = ("it does not exist", "Plug the adapter in, and find its name with `ex9000 ports`")
 _HELD = ("another program holds it", "Close that program, or share one bus within this one")
@@ -35,11 +38,21 @@ _FORBIDDEN = (
 class _StandIn:
     """What the transport sees of the port."""
 
-    def __init__(self, port: serial.Serial) -> None:
+    def __init__(self, port: serial.Serial, listener: Listener) -> None:
         self._port = port
+        self._listener = listener
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._port, name)
+
+    @property
+    def in_waiting(self) -> int:
+        # The transport polls this on Windows, and would log a failure with its traceback.
+        try:
+            return self._port.in_waiting
+        except OSError as error:
+            self._listener.port_lost(error)
+            return 0
 
     def flush(self) -> None:
         pass
@@ -72,7 +85,7 @@ class _SerialChannel(asyncio.Protocol):
         self._released = asyncio.Event()
         forks.open_ports.add(port)
         loop = asyncio.get_running_loop()
-        self._transport = serial_asyncio.SerialTransport(loop, self, _StandIn(port))
+        self._transport = serial_asyncio.SerialTransport(loop, self, _StandIn(port, listener))
 
     def data_received(self, data: bytes) -> None:
         self._listener.bytes_heard(data)
@@ -85,15 +98,17 @@ class _SerialChannel(asyncio.Protocol):
         pass
 
     async def send(self, data: bytes) -> None:
-        if not _POSIX:
-            self._transport.write(data)
-            return
-        # The transport would send on a later turn of the loop, after the frame had been timed.
         try:
-            if os.write(self._port.fileno(), data) < len(data):
+            if self._write(data) < len(data):
                 raise BlockingIOError("the port has stopped taking bytes")
         except OSError as error:
             self._listener.port_lost(error)
+
+    def _write(self, data: bytes) -> int:
+        if _POSIX:
+            return os.write(self._port.fileno(), data)
+        # Windows queues writes without limit, and would send them whenever the port came back.
+        return 0 if self._port.out_waiting > _MOST_UNSENT else self._port.write(data) or 0
 
     async def aclose(self) -> None:
         try:
