@@ -17,13 +17,9 @@ from .channel import Channel, Port, describe
 from .clock import Alarm, clock_of, let_input_in
 from .greeting import Greeting
 from .trace import Trace
+from .wire_time import WireTime
 
-_BITS_PER_BYTE = 10
 _HEARD_LIMIT = 1024
-# USB adapters hand bytes over every 16 ms, so a shorter silence does not show that a frame ended.
-_USB_LULL = 0.025
-# A frame starts on the wire a little after it is written. Only a reply proves when it ended.
-_SEND_JITTER = 0.001
 # A glitch after a reply takes a character. DCON has no gap to absorb it, so one is left for the
 # first few transactions, and for a while after each glitch.
 _WARY_AT_FIRST, _WARY_AFTER_GLITCH = 4, 64
@@ -57,6 +53,7 @@ class Link:
     ) -> None:
         self.port = port
         self.baudrate = baudrate
+        self.wire = WireTime(baudrate, gap, instant=not port.wire_time)
         self.trace = Trace(port.name)
         self.echo = EchoFilter(echo)
         #: Why the port is down, or None while it is up.
@@ -66,12 +63,9 @@ class Link:
         self._channel: Channel
         self._networked = False
         self._greeting = Greeting()
-        self._least_gap = gap
-        self._byte_time = _BITS_PER_BYTE / baudrate if port.wire_time else 0.0
-        self._lull = _USB_LULL + 2 * self._byte_time if port.wire_time else 0.0
-        self._jitter = _SEND_JITTER if port.wire_time else 0.0
+        self._lull = self.wire.lull
         # Longer than any reply of these modules: past this, it is noise and will not end.
-        self._patience = 0.1 + 80 * self._byte_time
+        self._patience = 0.1 + self.wire.of_bytes(80)
 
         self._exchange: Exchange[Any] | None = None
         self._heard = b""
@@ -115,18 +109,13 @@ class Link:
         return _TELNET_ADVICE if self._greeting.is_telnet else _GARBLE_ADVICE
 
     def wire_time(self, size: int) -> float:
-        return size * self._byte_time
+        return self.wire.of_bytes(size)
 
     def gap_for(self, exchange: Exchange[Any]) -> float:
-        needed = exchange.gap(self.baudrate) if self._byte_time else 0.0
-        return max(needed, self._least_gap)
+        return self.wire.gap_for(exchange)
 
     def time_for(self, exchange: Exchange[Any], timeout: float) -> float:
-        """The longest that an exchange holds the line, from its first byte."""
-        time = self.wire_time(len(exchange.request) + exchange.reply_size) + self.gap_for(exchange)
-        if not exchange.reply_size:
-            return time + self._jitter + (exchange.pause if self._byte_time else 0.0)
-        return time + timeout + (self._lull if exchange.open_ended else 0.0)
+        return self.wire.time_for(exchange, timeout)
 
     def free_at(self, exchange: Exchange[Any] | None, limit: float) -> float:
         """When `exchange`, or else anything, may start. Noise holds it no later than `limit`."""
@@ -146,7 +135,7 @@ class Link:
         if self.echo.echoes is not False:
             self._echo_to_come = (self._echo_to_come + exchange.request)[-_HEARD_LIMIT:]
         await self._send(exchange, address)
-        self._busy_until += self._jitter + (exchange.pause if self._byte_time else 0.0)
+        self._busy_until += self.wire.pause_after(exchange)
 
     async def transact(
         self, exchange: Exchange[Any], address: int | None, wait: float, limit: float
