@@ -95,7 +95,7 @@ class Link:
                 f"the port was lost: {describe(cause)}",
                 advice="Check the adapter or the network; the bus reopens the port by itself",
             )
-            self.failure.__cause__ = cause
+            self.failure.lost, self.failure.__cause__ = True, cause
             self._alarm.ring()
 
     def silence_advice(self) -> str:

@@ -157,3 +157,12 @@ async def test_silence_behind_a_server_advises_transparent_mode():
     assert "transparent" in silence
     assert "Modbus TCP gateway is not supported" in silence
     assert "telnet" not in silence + garble
+
+
+@virtual_time
+async def test_a_connection_that_ends_during_a_call_is_a_lost_port():
+    server = Server(b"", [], lambda request: [b""])
+    async with ex.open_bus(server.open, retries=0) as bus:
+        with pytest.raises(ex.PortError) as caught:
+            await bus.send_dcon("#010001")
+    assert caught.value.lost
