@@ -122,10 +122,15 @@ class Link:
         gap = self._gap_after if exchange is None else max(self._gap_after, self.gap_for(exchange))
         quiet = self._noise_at + max(gap, self._noise_silence)
         free = max(self._busy_until + gap, min(quiet, self._noise_since + self._patience, limit))
-        if exchange is None or not exchange.reply_size or self._greeting.is_over:
+        if exchange is None or not exchange.reply_size or not self.in_greeting:
             return free
         # Feeds go out during a greeting, so the caller is given a time soon, to choose again.
         return max(free, self._now() + _GREETING_RECHECK)
+
+    @property
+    def in_greeting(self) -> bool:
+        """Whether a new connection is still too young for any frame that gets a reply."""
+        return not self._greeting.is_over
 
     def is_noisy(self, now: float) -> bool:
         return now < self._noise_at + self._noise_silence
