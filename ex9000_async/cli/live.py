@@ -8,7 +8,8 @@ import time
 from collections.abc import Callable, Coroutine, Iterable
 from typing import Any
 
-from rich.console import Console, RenderableType
+from rich import get_console
+from rich.console import RenderableType
 from rich.live import Live
 from rich.text import Text
 
@@ -24,7 +25,7 @@ def wants_screen(line: Connection) -> bool:
 
 
 def lamp(on: bool) -> Text:
-    marks = "○●" if sys.stdout.encoding.lower().startswith("utf") else ".#"
+    marks = "○●" if get_console().encoding.startswith("utf") else ".#"
     return Text(marks[on], "bold green" if on else "dim")
 
 
@@ -37,7 +38,7 @@ def clock_text(unix_time: float) -> str:
 
 
 async def redraw(screen: Callable[[], RenderableType]) -> None:
-    with Live(console=Console(), auto_refresh=False) as live:
+    with Live(auto_refresh=False) as live:
         while True:
             await asyncio.sleep(_REDRAW_INTERVAL)
             if not sys.stdout.isatty():

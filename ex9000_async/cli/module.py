@@ -63,7 +63,7 @@ def _cell(values: ex.Bits | tuple[int, ...], channel: int) -> str:
 
 @on_a_line
 async def read(line: Connection, address: Address) -> None:
-    """Show a module's inputs, outputs, counters and latches, and any trip."""
+    """Show a module's inputs, outputs, counters, latches and trip."""
     async with line.module(address) as device:
         state = await device.read_io()
         counters = await if_offered(device.read_counters())

@@ -1,4 +1,5 @@
 import asyncio
+import contextlib
 import json
 import os
 import signal
@@ -44,7 +45,7 @@ class Command:
         process = await asyncio.create_subprocess_exec(
             *(sys.executable, "-W", "error", "-m", "ex9000_async", *words.split()),
             **dict.fromkeys(("stdin", "stdout", "stderr"), PIPE) | streams,
-            env=os.environ | {"EX9000_PORT": self.port},
+            env=os.environ | {"EX9000_PORT": self.port, "TERM": "xterm", "PYTHONUTF8": "1"},
             preexec_fn=set_signals,
         )
         self.processes.append(process)
@@ -56,6 +57,19 @@ class Command:
         out, err = await process.communicate(answer.encode())
         assert b"Traceback" not in err, err.decode()
         return Result(process.returncode, out.decode(), err.decode())
+
+    async def on_a_terminal(self, words, until):
+        """All that a command draws until it shows this text. It must then stop cleanly."""
+        master, terminal = os.openpty()
+        with open(master, "rb"):  # noqa: ASYNC230
+            process, shown = await self.start(words, stdout=terminal), b""
+            os.close(terminal)
+            with contextlib.suppress(OSError):  # The command has ended.
+                while until.encode() not in shown:
+                    shown += await asyncio.to_thread(os.read, master, 65536)
+                process.terminate()
+            assert (await process.communicate(), process.returncode) == ((None, b""), 0)
+        return shown.decode(errors="replace")
 
     async def __call__(self, words, answer=""):
         return await self.finish(await self.start(words), answer)

@@ -235,3 +235,8 @@ def test_ports_lists_descriptions_and_stable_names(monkeypatch, tmp_path, capsys
 def test_importing_the_library_loads_no_command_line_package():
     code = "import sys, ex9000_async; print({'typer', 'rich', 'pytest'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+async def test_watch_draws_a_table_on_a_terminal(ex9000, line):
+    line.add(1, "EX9060").set_input(2, True)
+    assert "EX9060" in await ex9000.on_a_terminal("watch 1", until="●")
