@@ -67,7 +67,7 @@ def _own_cure(error: Exception) -> str | None:
     """Where the library's advice is meant for a program."""
     if isinstance(error, ex.WatchdogTrippedError):
         return trip_cure(error.address)
-    if isinstance(error, ex.PortError) and "was lost" in error.reason:
+    if isinstance(error, ex.PortError) and error.lost:
         return "Check the adapter or the network, and run the command again."
     return None
 
