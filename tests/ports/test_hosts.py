@@ -72,6 +72,11 @@ async def test_an_idle_connection_is_probed_after_two_seconds(name, monkeypatch)
             assert raw.getsockopt(socket.IPPROTO_TCP, idle_time) == 2
 
 
+def test_a_file_of_plain_tests_passes_by_itself(pytester, monkeypatch, pytestconfig):
+    monkeypatch.chdir(pytestconfig.rootpath)
+    assert pytester.runpytest_subprocess("tests/test_values.py", "-pno:cacheprovider").ret == 0
+
+
 # A skip would be a failure in CI, which also runs Python 3.11.
 if sys.version_info >= (3, 12):
 
