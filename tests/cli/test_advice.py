@@ -7,6 +7,7 @@ import importlib.metadata
 import pytest
 
 import ex9000_async as ex
+from ex9000_async import sim
 from tests.helpers import eventually, needs_pty
 
 pytestmark = needs_pty
@@ -109,3 +110,8 @@ async def test_a_name_that_hides_the_model_is_pointed_out(ex9000, line):
     line.add(1, "EX9060", protocol="dcon")
     assert "need --model" in (await ex9000("configure 1 --name PUMP --yes")).out
     assert "--model" not in (await ex9000("configure 1 --name 9060P --yes")).out
+
+
+async def test_silence_behind_a_device_server_advises_transparent_mode(ex9000):
+    async with sim.serve_tcp(sim.Line()) as port:
+        (await ex9000(f"read 1 -p {port}")).assert_fails(4, "transparent mode")
