@@ -16,6 +16,7 @@ from rich.text import Text
 from .connection import Connection
 
 _REDRAW_INTERVAL = 0.1
+_SIGNAL_GRACE = 1.0
 _STYLES = {"ok": "green", "tripped": "bold yellow"}
 
 
@@ -42,6 +43,8 @@ async def redraw(screen: Callable[[], RenderableType]) -> None:
         while True:
             await asyncio.sleep(_REDRAW_INTERVAL)
             if not sys.stdout.isatty():
+                # A signal usually comes with this, and then ends the command as a success.
+                await asyncio.sleep(_SIGNAL_GRACE)
                 # rich would stop drawing, and the port would stay taken unseen.
                 raise OSError(errno.EIO, "the terminal has gone")
             live.update(screen(), refresh=True)

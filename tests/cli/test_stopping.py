@@ -59,7 +59,7 @@ async def test_under_nohup_a_hangup_stops_nothing(ex9000, line):
 async def test_watch_ends_when_its_terminal_has_gone(ex9000, line, names, code):
     line.add(1, "EX9060")
     master, terminal = os.openpty()
-    # With a signal, no redraw may meet the closed terminal first.
+    # A redraw that is under way would meet the closed terminal before the signal.
     watch = await ex9000.start(f"watch 1 {'--json' * bool(names)}", stdout=terminal)
     os.close(terminal)
     await asyncio.to_thread(os.read, master, 1)
