@@ -20,7 +20,8 @@ class Exchange(Generic[T]):
         reply_size: The longest reply in bytes, or 0 if none comes.
         find: Gives the span of a whole, valid reply among the bytes heard.
         open_ended: Whether only silence shows that the reply has ended.
-        decode: Gives the value of that reply, or raises the refusal that it holds.
+        decode: Gives the value of that reply, or raises the error that it holds. That is a
+            `NoReplyError` if a gateway sent it, and its `may_have_applied` is about this frame.
         gap: Gives the silence needed before and after the frames, from the baud rate.
         pause: Further time that modules need after a frame with no reply.
         changes: Whether the module's state may change.

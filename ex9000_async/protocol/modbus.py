@@ -43,7 +43,9 @@ def _name(data: bytes) -> str:
 def _succeeds(plan: Plan[Any]) -> Plan[bool]:
     try:
         yield from plan
-    except RejectedError:
+    except RejectedError as error:
+        if error.temporary:
+            raise
         return False
     return True
 

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 from pymodbus.framer import FramerRTU
 from pymodbus.pdu import DecodePDU
 
-from ..errors import Ex9000Error, RejectedError, UnsupportedError
+from ..errors import Ex9000Error, NoReplyError, RejectedError, UnsupportedError
 from .exchange import Exchange, nothing
 
 T = TypeVar("T")
@@ -27,7 +27,10 @@ _HOST_OK = struct.pack(">HH", 0x3038, 0)
 _PDU_LIMIT = 253
 _ENVELOPE = 3  # The address and the CRC.
 _EXCEPTION_SIZE = 5
-_EXCEPTIONS = {1: "illegal function", 2: "illegal address", 3: "illegal value", 4: "device failure"}
+_REFUSALS = {1: "illegal function", 2: "illegal address", 3: "illegal value"}
+_BUSY, _NO_PATH = 0x06, 0x0A
+_TROUBLES = {4: "it has failed", 5: "it needs more time", _BUSY: "it is busy"}
+_FROM_GATEWAY = {_NO_PATH: "it has no path to the module", 0x0B: "the module did not answer it"}
 _VENDOR_REPLY_SIZES = {0x00: 6, 0x04: 6, 0x20: 5}
 
 _framer = FramerRTU(DecodePDU(False))
@@ -88,11 +91,29 @@ def _finder(
     return find
 
 
-def _refusal(code: int, optional: bool) -> Ex9000Error:
-    reason = f"the module refused with exception {code} ({_EXCEPTIONS.get(code, 'non-standard')})"
-    if optional and code in (1, 2):
-        return UnsupportedError(reason, advice="This model offers that only in DCON, if at all")
-    return RejectedError(reason, advice="Check the model, and that the module has this function")
+def _exception(code: int, optional: bool) -> Ex9000Error:
+    """What an exception reply means. `may_have_applied` is about this one frame."""
+    error: Ex9000Error
+    if code in _FROM_GATEWAY:
+        error = NoReplyError(
+            f"a gateway reports with exception {code:#04x} that {_FROM_GATEWAY[code]}",
+            advice="Check the module's power, wiring and address, and the gateway's settings",
+        )
+    elif code in _TROUBLES:
+        error = RejectedError(
+            f"the module reports with exception {code} that {_TROUBLES[code]}",
+            advice="Try again, and power-cycle the module if this goes on",
+        )
+        error.temporary = True
+    else:
+        reason = f"the module refused with exception {code} ({_REFUSALS.get(code, 'non-standard')})"
+        if optional and code in (1, 2):
+            return UnsupportedError(reason, advice="This model offers that only in DCON, if at all")
+        error = RejectedError(
+            reason, advice="Check the model, and that the module has this function"
+        )
+    error.may_have_applied = code not in (*_REFUSALS, _BUSY, _NO_PATH)
+    return error
 
 
 def request(
@@ -112,7 +133,7 @@ def request(
 
     def decode(reply: bytes) -> T:
         if reply[1] & 0x80:
-            raise _refusal(reply[2], optional)
+            raise _exception(reply[2], optional)
         return read(reply[1:-2])
 
     sent = frame(address, pdu)

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from ..errors import BadReplyError, Ex9000Error, NoReplyError
+from ..errors import BadReplyError, Ex9000Error, NoReplyError, RejectedError
 from ..link.clock import Alarm, clock_of, let_input_in
 from ..link.link import Link, Outcome
 from ..protocol.exchange import Exchange
@@ -24,6 +24,8 @@ from .turns import KeepGap, Rest, SendFeed, SendStep, Turns
 
 # After a retry has helped, the line is known to lose frames, and might lose feeds too.
 _LOSSY_FOR = 30.0
+# How long a module that says it is busy is left alone.
+_BUSY_PAUSE = 0.1
 
 
 class Owner:
@@ -105,14 +107,25 @@ class Owner:
             self._windows.open(job, now + full_wait + lateness, whole_line=True)
             raise
         job.heard = outcome.reply or outcome.heard
-        if outcome.reply is not None:
-            self._answered(job, exchange, outcome, stage_before)
+        value, error = self._read(exchange, outcome, address)
+        if error is not None and outcome.reply is not None and not error.may_have_applied:
+            job.stage = stage_before
+        if outcome.reply is not None and not isinstance(error, NoReplyError):
+            self._answered(job, outcome)
+            if isinstance(error, RejectedError) and error.temporary and not error.may_have_applied:
+                self._windows.open(job, self._now() + _BUSY_PAUSE, whole_line=False)
+                self._retry_or_fail(job, exchange, error, harmless=True)
+            elif not is_echo_probe and job.ending is None:
+                self._go_on(job, value, error)
         else:
             # The module may answer even though the port has gone, and the port may come back.
             late_until = outcome.started + full_wait + lateness
             self._windows.open(job, late_until, whole_line=exchange.anonymous)
             if link.failure is None:
-                self._unanswered(job, exchange, outcome)
+                self._missed(job, exchange, garbled=outcome.garbled)
+                harmless = error is not None and not error.may_have_applied
+                error = error or self._no_answer(step, outcome)
+                self._retry_or_fail(job, exchange, error, harmless=harmless)
         if is_echo_probe:
             job.echo_probed = True
 
@@ -132,10 +145,25 @@ class Owner:
             job.destination.order.claim(job)
         return stage_before
 
-    def _answered(
-        self, job: Job[Any], exchange: Exchange[Any], outcome: Outcome, stage_before: Stage
-    ) -> None:
-        destination, value, refusal = job.destination, None, None
+    def _read(
+        self, exchange: Exchange[Any], outcome: Outcome, address: int | None
+    ) -> tuple[object, Ex9000Error | None]:
+        """Decode and log what was heard: a value, or the error that a reply holds, or neither."""
+        value, error = None, None
+        if outcome.reply is not None:
+            try:
+                meaning = value = exchange.decode(outcome.reply)
+            except Ex9000Error as held:
+                meaning, error = held.reason, held
+        elif self._link.failure is None:
+            meaning = "garbled" if outcome.garbled else "no reply"
+        else:
+            return None, None
+        self._link.trace.add("<", outcome.heard, address, meaning)
+        return value, error
+
+    def _answered(self, job: Job[Any], outcome: Outcome) -> None:
+        destination = job.destination
         self._tally.reply_times.add(outcome.duration)
         if destination.offline:
             self._events.emit(EventKind.ONLINE, "it answers again", destination)
@@ -143,26 +171,17 @@ class Owner:
         elif job.tries and job.kind is not Kind.SCAN:
             self._lossy_until = outcome.started + _LOSSY_FOR
         destination.answered()
-        try:
-            value = exchange.decode(job.heard)
-        except Ex9000Error as error:
-            refusal, job.stage = error, stage_before
-        self._link.trace.add(
-            "<", outcome.heard, destination.address, refusal.reason if refusal else value
-        )
-        if exchange is job.step and job.ending is None:
-            self._pending.advance(job, value, refusal)
-            # A change that is half made must not wait behind reads.
-            if job.ending is None and job.kind.writes and job.stage is Stage.CHANGING:
-                self._pending.raise_priority(job, Priority.HIGH)
 
-    def _unanswered(self, job: Job[Any], exchange: Exchange[Any], outcome: Outcome) -> None:
-        destination, garbled = job.destination, outcome.garbled
+    def _go_on(self, job: Job[Any], value: object, error: Ex9000Error | None) -> None:
+        self._pending.advance(job, value, error)
+        # A change that is half made must not wait behind reads.
+        if job.ending is None and job.kind.writes and job.stage is Stage.CHANGING:
+            self._pending.raise_priority(job, Priority.HIGH)
+
+    def _missed(self, job: Job[Any], exchange: Exchange[Any], *, garbled: bool) -> None:
+        destination = job.destination
         self._tally.bad_replies += garbled
         self._tally.timeouts += not garbled
-        self._link.trace.add(
-            "<", outcome.heard, destination.address, "garbled" if garbled else "no reply"
-        )
         if not (job.kind.expects_silence or exchange.optional):
             was_offline = destination.offline
             destination.missed(garbled=garbled)
@@ -170,26 +189,30 @@ class Owner:
                 self._events.emit(EventKind.OFFLINE, "it has stopped answering", destination)
                 self._pending.fail_reads(destination)
                 self._ask_for_check(destination)
+
+    def _retry_or_fail(
+        self, job: Job[Any], exchange: Exchange[Any], error: Ex9000Error, *, harmless: bool = False
+    ) -> None:
+        """A `harmless` try is known to have done nothing, so any frame may be sent again."""
         job.tries += 1
         if job.ending is not None or exchange is not job.step:
             return  # Even after a failed echo probe, the step itself is tried once.
-        if outcome.heard:
+        if job.heard:
             job.echo_probed = False
-        if not (exchange.repeatable and job.tries <= job.retries and job.wanted):
-            self._pending.advance(job, error=_no_answer(job, garbled))
+        if not ((harmless or exchange.repeatable) and job.tries <= job.retries and job.wanted):
+            error.reason += " (1 try)" if job.tries == 1 else f" ({job.tries} tries)"
+            self._pending.advance(job, error=error)
 
-
-def _no_answer(job: Job[Any], garbled: bool) -> Ex9000Error:
-    tries = "1 try" if job.tries == 1 else f"{job.tries} tries"
-    if garbled:
-        error = BadReplyError(
-            f"the reply was garbled ({tries})",
-            advice="Look for noise, missing termination, a wrong checksum setting, "
-            "or two modules on one address",
+    def _no_answer(self, step: SendStep, outcome: Outcome) -> Ex9000Error:
+        if outcome.garbled:
+            error = BadReplyError(
+                "the reply was garbled",
+                advice="Look for noise, missing termination, a wrong checksum setting, "
+                "or two modules on one address",
+            )
+            error.reply = outcome.heard
+            return error
+        return NoReplyError(
+            f"no reply within {step.job.options.timeout:g} s",
+            advice="Check the power, wiring, address, baud rate, protocol and checksum",
         )
-        error.reply = job.heard
-        return error
-    return NoReplyError(
-        f"no reply within {job.options.timeout:g} s ({tries})",
-        advice="Check the power, wiring, address, baud rate, protocol and checksum",
-    )

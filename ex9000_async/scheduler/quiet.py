@@ -24,7 +24,7 @@ class QuietWindows:
         return bool(self._until)
 
     def open(self, job: Job[Any], until: float, *, whole_line: bool) -> None:
-        """Hold the job's module, or the whole line, as its reply may come until `until`."""
+        """Hold the job's module, or the whole line, until `until`."""
         key = (None if whole_line else job.destination, job.kind is Kind.SCAN)
         self._until[key] = max(until, self._until.get(key, until))
         self.next_expiry = min(self._until.values())
