@@ -7,6 +7,7 @@ from typing import Any
 from . import _checks
 from .devices import discovery
 from .devices.device import Device
+from .devices.module import Module
 from .devices.modules import Modules, make_dialect
 from .devices.reference import ModuleReference
 from .devices.sampling import Sampler
@@ -158,8 +159,11 @@ class Bus:
     ) -> Any:
         destination = self._scheduler.destination(protocol, address, checksum)
 
+        def known() -> Module | None:
+            return None if address is None else self._modules.known((protocol, address, checksum))
+
         def plan() -> Plan[Any]:
-            module = None if address is None else self._modules.known((protocol, address, checksum))
+            module = known()
             try:
                 return (yield from ask(exchange))
             except WatchdogTrippedError:
@@ -174,7 +178,7 @@ class Bus:
 
         kind = Kind.RAW_CHANGE if exchange.changes else Kind.SEARCH
         job = Job(kind, destination, operation, plan(), self._scheduler.options)
-        return await self._scheduler.run(job)
+        return await (known() or self._scheduler).run(job)
 
     def heartbeat(self) -> None:
         """Show that the application is alive, so that watchdogs go on being fed."""

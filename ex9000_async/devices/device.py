@@ -83,7 +83,7 @@ class Device:
         self, operation: str, make: Callable[[Dialect], Plan[T]], kind: Kind = Kind.CLEAR
     ) -> Awaitable[T]:
         job = self._reference.job(kind, operation, self._options, make)
-        return self._reference.scheduler.run(job)
+        return self._reference.module.run(job)
 
     def _need_inputs(self, operation: str) -> None:
         self._reference.require(operation, self.model.inputs, "inputs")
@@ -134,7 +134,7 @@ class Device:
             job = self._reference.module.outputs.write_job(
                 Kind.OUTPUTS, self._reference.dialect, operation, self._options, mask, on
             )
-            await self._reference.scheduler.run(job)
+            await self._reference.module.run(job)
 
     async def pulse(self, channel: int, seconds: float) -> None:
         """Switch an output on, and off after `seconds`, or at once on cancellation or closing.
@@ -273,10 +273,9 @@ class Device:
         self._need_outputs(operation)
         mask, on = outputs.mask_and_value(value, self.model)
         move = _checks.flag("move_outputs", move)
-        await self._write(
-            operation,
-            lambda d: self._reference.module.outputs.store(d, which, mask, on, move),
-            Kind.STORE,
+        module, request = self._reference.module, outputs.StoreRequest(which, mask, on, move)
+        await module.run(
+            module.outputs.store_job(self._reference.dialect, operation, self._options, request)
         )
 
     async def arm_watchdog(self, seconds: float) -> None:

@@ -4,13 +4,20 @@ The plans here and in its parts run inside the owner task, so each note is taken
 the reply that it rests on.
 """
 
+from collections.abc import Awaitable
+from typing import TypeVar
+
 from ..protocol.dialect import Dialect
 from ..protocol.exchange import Plan
+from ..scheduler.destination import Destination
+from ..scheduler.job import Job
 from ..scheduler.scheduler import Scheduler
 from ..values import EventKind
 from .outputs import Outputs
 from .restarts import Restarts
 from .watchdog import Watchdog
+
+T = TypeVar("T")
 
 
 class Module:
@@ -20,22 +27,33 @@ class Module:
         self.scheduler = scheduler
         #: That of the newest proxy, for the bus's own requests.
         self.dialect = dialect
-        self.destination = scheduler.destination(*dialect.place)
         self.outputs = Outputs(self)
         self.watchdog = Watchdog(self)
         self.restarts = Restarts(self)
+        self.destination = self._bind()
         #: When the supervisor last looked at it, and how long it waits between probes.
         self.checked_at, self.probe_delay = scheduler.now(), 0.0
+
+    def _bind(self) -> Destination:
+        destination = self.scheduler.destination(*self.dialect.place)
+        destination.on_return = self.outputs.owed.send
+        return destination
 
     def emit(self, kind: EventKind, message: str) -> None:
         """Report an event about it."""
         self.scheduler.emit(kind, message, self.destination)
 
+    def run(self, job: Job[T]) -> Awaitable[T]:
+        """Run a user's job. A write goes after the offs that the module is owed."""
+        if job.kind.writes:
+            self.outputs.owed.send()
+        return self.scheduler.run(job)
+
     def rebind(self, dialect: Dialect) -> None:
         """It now answers at another address."""
         with self.watchdog.moving():
-            self.dialect = dialect
-            self.destination = self.scheduler.destination(*dialect.place)
+            self.destination.on_return, self.dialect = None, dialect
+            self.destination = self._bind()
         self.destination.answered()
         self.forget()
 

@@ -34,6 +34,16 @@ class Modules:
     def __init__(self, scheduler: Scheduler) -> None:
         self.scheduler = scheduler
         self._by_place: dict[Place, Module] = {}
+        scheduler.on_close[self._send_what_is_owed] = None
+        scheduler.after_close.append(self._log_what_is_owed)
+
+    def _send_what_is_owed(self) -> None:
+        for module in self:
+            module.outputs.owed.send()
+
+    def _log_what_is_owed(self) -> None:
+        for module in self:
+            module.outputs.owed.log()
 
     def __iter__(self) -> Iterator[Module]:
         return iter(self._by_place.values())

@@ -1,17 +1,24 @@
 """A module's outputs: what it has confirmed, and the work that takes more than one write."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeVar
 
 import anyio
 import attrs
 
-from ..errors import Ex9000Error, OutputsWouldMoveError, RejectedError
+from ..errors import (
+    BusClosedError,
+    Ex9000Error,
+    OutputsWouldMoveError,
+    RejectedError,
+    WatchdogTrippedError,
+)
 from ..models import Model
 from ..protocol.dialect import Dialect, Stored, tripped_error
 from ..protocol.exchange import Plan
-from ..scheduler.job import Ending, Job, Kind, Options
+from ..scheduler.job import Ending, Job, Kind, Options, Stage
 from ..values import Bits, Priority
+from .owed import OwedOffs
 
 if TYPE_CHECKING:
     from .module import Module
@@ -29,6 +36,15 @@ def mask_and_value(value: OutputValue, model: Model) -> tuple[int, int]:
     return mask, on
 
 
+class StoreRequest(NamedTuple):
+    """Which value to store, for which channels, and whether the outputs may move for it."""
+
+    which: Stored
+    mask: int
+    on: int
+    may_move: bool
+
+
 class Outputs:
     """Writes one module's outputs, runs its pulses, and notices changes that nobody made."""
 
@@ -40,6 +56,7 @@ class Outputs:
         self.drifted = False
         #: How many calls of `pulse` are under way.
         self.pulses = 0
+        self.owed = OwedOffs(module)
 
     @property
     def any_confirmed(self) -> bool:
@@ -64,7 +81,8 @@ class Outputs:
         self.compare(outputs(value))
         return value
 
-    def _write(self, dialect: Dialect, mask: int, on: int) -> Plan[None]:
+    def write(self, dialect: Dialect, mask: int, on: int) -> Plan[None]:
+        """Set the channels in `mask`, and note what the module confirms."""
         watchdog = self._module.watchdog
         try:
             yield from watchdog.unless_tripped(dialect, dialect.write_outputs(mask, on))
@@ -73,6 +91,7 @@ class Outputs:
         watchdog.note_write()
         self._confirmed_channels |= mask
         self._confirmed_on = self._confirmed_on & ~mask | on & mask
+        self.owed.note_off(mask & ~on)
 
     def write_job(
         self, kind: Kind, dialect: Dialect, operation: str, options: Options, mask: int, on: int
@@ -80,10 +99,12 @@ class Outputs:
         """A job that sets the channels in `mask`, and switches on those in `on`."""
 
         def plan(channels: int) -> Plan[None]:
-            return self._write(dialect, channels, on)
+            return self.write(dialect, channels, on)
 
         destination = self._module.destination
-        return Job(kind, destination, operation, plan(mask), options, outputs=mask, replan=plan)
+        return Job(
+            kind, destination, operation, plan(mask), options, outputs=mask, on=on, replan=plan
+        )
 
     async def pulse(self, dialect: Dialect, options: Options, channel: int, seconds: float) -> None:
         """Switch a channel on, and off again whatever becomes of the caller."""
@@ -96,13 +117,18 @@ class Outputs:
             if off is None and (on.may_have_applied or on.ending is Ending.SUCCEEDED):
                 urgent = attrs.evolve(options, priority=Priority.URGENT)
                 off = self.write_job(Kind.SWITCH_OFF, dialect, operation, urgent, bit, 0)
+                off.on_end = lambda job: self._owe_if_failed(job, dialect, bit)
                 scheduler.submit(off)
 
         self.pulses += 1
         scheduler.on_close[switch_off] = None
         try:
-            await scheduler.run(on)
-            await scheduler.sleep(seconds, on.destination, operation)
+            await self._module.run(on)
+            try:
+                await scheduler.sleep(seconds, on.destination, operation)
+            except BusClosedError as error:
+                error.may_have_applied = True
+                raise
         finally:
             del scheduler.on_close[switch_off]
             switch_off()
@@ -111,10 +137,33 @@ class Outputs:
                 with anyio.CancelScope(shield=True):
                     await scheduler.wait(off)
 
-    def store(
-        self, dialect: Dialect, which: Stored, mask: int, on: int, may_move: bool
-    ) -> Plan[None]:
-        """Store a safe or power-on value, and put back the outputs that this moves."""
+    def _owe_if_failed(self, job: Job[Any], dialect: Dialect, channels: int) -> None:
+        """`job` was to undo a change, and to switch `channels` off."""
+        if isinstance(error := job.error, Ex9000Error):
+            error.may_have_applied = True
+            # After a trip the outputs are safe, and stay so until they are set again.
+            if not isinstance(error, WatchdogTrippedError):
+                error.advice = f"Outputs may have been left on or changed. {error.advice}".strip(
+                    ". "
+                )
+                self.owed.add(dialect, channels, job.operation, error)
+
+    def store_job(
+        self, dialect: Dialect, operation: str, options: Options, request: StoreRequest
+    ) -> Job[None]:
+        """A job that stores a safe or power-on value, and puts back the outputs that this moves."""
+        # While outputs are moved, this holds the mask of those that were switched on.
+        moved: list[int] = []
+
+        def on_end(job: Job[None]) -> None:
+            if moved and job.stage is Stage.CHANGING:
+                self._owe_if_failed(job, dialect, moved[0])
+
+        plan = self._store(dialect, request, moved)
+        return Job(Kind.STORE, self._module.destination, operation, plan, options, on_end=on_end)
+
+    def _store(self, dialect: Dialect, request: StoreRequest, moved: list[int]) -> Plan[None]:
+        which, mask, on, may_move = request
         watchdog = self._module.watchdog
         stored = (yield from dialect.read_stored(which)).mask
         value = stored & ~mask | on
@@ -132,12 +181,15 @@ class Outputs:
             raise tripped_error()
         self.forget()
         failure = None
+        if value != current:
+            moved.append(value & ~current)
         try:
             yield from watchdog.unless_tripped(dialect, dialect.write_stored(which, value, current))
         except Ex9000Error as error:
             failure = error
-        if value != current:
-            yield from self._write(dialect, dialect.all_outputs, current)
+        if moved:
+            yield from self.write(dialect, dialect.all_outputs, current)
+            moved.clear()
         if failure is not None:
             raise failure
         if (kept := (yield from dialect.read_stored(which)).mask) != value:

@@ -14,6 +14,8 @@ from .modules import Modules
 _FIRST_PROBE, _SLOWEST_PROBE = 0.25, 5.0
 # Between failed probes while others want the line, so that many dead modules cannot fill it.
 _PROBE_SPACING = 1.0
+# A relay may be on that should be off, so the module's return must be found soon.
+_SLOWEST_PROBE_IF_OWED = 0.5
 _SHORTEST_PERIOD = 1.0
 _SHARE_OF_LINE = 0.05
 # A short request, its reply and their gaps.
@@ -32,6 +34,8 @@ class Supervisor:
         if destination.offline:
             if not module.probe_delay:
                 module.checked_at, module.probe_delay = now, _FIRST_PROBE
+            if module.outputs.owed:
+                return module.checked_at + min(module.probe_delay, _SLOWEST_PROBE_IF_OWED)
             return max(module.checked_at + module.probe_delay, self._next_probe)
         module.probe_delay = 0.0
         if destination.needs_check and module.has_state_to_lose:
@@ -41,18 +45,25 @@ class Supervisor:
             return max(module.checked_at + _SHORTEST_PERIOD, self._next_routine)
         return math.inf
 
+    def _send_owed(self, module: Module, now: float) -> float:
+        """Send a module's owed offs if that is due, and say when it is due next."""
+        if self._scheduler.is_up and now >= module.outputs.owed.due:
+            module.outputs.owed.send()
+        return module.outputs.owed.due
+
     async def run(self) -> None:
         """The supervisor task."""
         scheduler = self._scheduler
         while True:
             now, due, chosen = scheduler.now(), math.inf, None
+            owed_due = min((self._send_owed(module, now) for module in self._modules), default=due)
             for module in sorted(self._modules, key=lambda module: module.checked_at):
                 if (when := self._due(module, now)) < due:
                     due, chosen = when, module
-            if chosen is None or not scheduler.is_up:
+            if not scheduler.is_up:
                 await scheduler.attention.wait()
-            elif now < due:
-                await scheduler.attention.wait(due)
+            elif chosen is None or now < due:
+                await scheduler.attention.wait(min(due, owed_due))
             else:
                 await self._check_up(chosen)
 

@@ -1,5 +1,6 @@
 """What the scheduler knows of one address: its health and its pending work."""
 
+from collections.abc import Callable
 from typing import Any
 
 from ..values import ProtocolName
@@ -25,6 +26,8 @@ class Destination:
         self.interruptions = 0
         #: Set when the module's state should be looked at soon.
         self.needs_check = False
+        #: Called when contact returns after an outage, before anything else is sent.
+        self.on_return: Callable[[], None] | None = None
         self._strikes = 0
 
     @property
@@ -35,6 +38,11 @@ class Destination:
     def answered(self) -> None:
         """Note a reply from it."""
         self._strikes = 0
+
+    @property
+    def missing(self) -> bool:
+        """Whether its latest try failed."""
+        return self._strikes > 0
 
     def missed(self, *, garbled: bool) -> None:
         """Note a try that met silence or garbled bytes."""

@@ -15,6 +15,7 @@ _EVENT_LIMIT = 1000
 _LEVELS = {
     EventKind.PORT_RESTORED: logging.INFO,
     EventKind.ONLINE: logging.INFO,
+    EventKind.OUTPUT_SETTLED: logging.INFO,
     EventKind.TRIPPED: logging.ERROR,
     EventKind.OUTPUT_STUCK: logging.ERROR,
 }
@@ -86,12 +87,17 @@ class Events:
             reader.end()
         return reader
 
+    def log(self, level: int, message: str, about: Destination | None = None) -> str:
+        """Log a message, and give it back with the module named."""
+        if about is not None and about.address is not None:
+            message = f"module {about.address} (0x{about.address:02X}): {message}"
+        logger.log(level, "%s: %s", self._port, message)
+        return message
+
     def emit(self, kind: EventKind, message: str, about: Destination | None = None) -> None:
         """Report something about one module, or else about the whole line."""
         address, protocol = (about.address, about.protocol) if about else (None, None)
-        if address is not None:
-            message = f"module {address} (0x{address:02X}): {message}"
-        logger.log(_LEVELS.get(kind, logging.WARNING), "%s: %s", self._port, message)
+        message = self.log(_LEVELS.get(kind, logging.WARNING), message, about)
         event = Event(
             kind=kind, time=time.time(), message=message, address=address, protocol=protocol
         )

@@ -53,6 +53,8 @@ class Kind(enum.Enum):
     STORE = enum.auto()
     #: Ends a pulse, and must run whatever happens.
     SWITCH_OFF = enum.auto()
+    #: Sends offs that failed before. Every other write to its module waits for it.
+    OWED_OFF = enum.auto()
     #: The bus's own look at a module.
     CHECK_UP = enum.auto()
     #: Reads from an address where there may be no module.
@@ -65,7 +67,7 @@ class Kind(enum.Enum):
     @cached_property
     def writes(self) -> bool:
         """Whether its purpose is a change."""
-        return self.is_barrier or self in (Kind.OUTPUTS, Kind.CLEAR, Kind.SWITCH_OFF)
+        return self.is_barrier or self in (Kind.OUTPUTS, Kind.CLEAR) or self.is_own_off
 
     @cached_property
     def is_barrier(self) -> bool:
@@ -73,9 +75,14 @@ class Kind(enum.Enum):
         return self in (Kind.SETTING, Kind.STORE, Kind.RAW_CHANGE)
 
     @cached_property
+    def is_own_off(self) -> bool:
+        """Whether it is an off that the bus must send, whatever becomes of any caller."""
+        return self in (Kind.SWITCH_OFF, Kind.OWED_OFF)
+
+    @cached_property
     def is_own(self) -> bool:
         """Whether the bus made it by itself, so that no limit refuses it."""
-        return self in (Kind.SWITCH_OFF, Kind.CHECK_UP)
+        return self.is_own_off or self is Kind.CHECK_UP
 
     @cached_property
     def expects_silence(self) -> bool:
@@ -111,7 +118,9 @@ class Job(Generic[T]):
         operation: The call's name, for errors.
         share: Equal for reads that one transaction can answer.
         outputs: The output channels that it sets, as a mask.
+        on: Those of them that it switches on.
         replan: Makes its plan again for fewer of those channels.
+        on_end: Called as it ends, before anything else is sent.
     """
 
     kind: Kind
@@ -121,7 +130,9 @@ class Job(Generic[T]):
     options: Options
     share: Hashable | None = None
     outputs: int = 0
+    on: int = 0
     replan: Callable[[int], Plan[T]] | None = None
+    on_end: "Callable[[Job[T]], None] | None" = None
 
     # Its place in the queue.
     number: int = attrs.field(init=False, default=0)
@@ -151,10 +162,15 @@ class Job(Generic[T]):
         return self.stage is Stage.CHANGING and not undone
 
     @property
+    def only_switches_off(self) -> bool:
+        """Whether it is a write of outputs that switches none on."""
+        return bool(self.outputs) and not self.outputs & self.on
+
+    @property
     def must_finish(self) -> bool:
         """Whether it outlives its caller and holds up closing."""
         kind = self.kind
-        return kind is Kind.SWITCH_OFF or (kind is Kind.STORE and self.stage is Stage.CHANGING)
+        return kind.is_own_off or (kind is Kind.STORE and self.stage is Stage.CHANGING)
 
     @property
     def wanted(self) -> bool:

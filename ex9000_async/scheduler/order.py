@@ -3,14 +3,14 @@
 A write of outputs may overtake older ones. When it is sent it claims its channels, and the older
 writes give those up: they count as having run just before it, and so share its outcome. Nothing
 overtakes a barrier and a barrier overtakes nothing. Whoever is held up lends its turn on the line
-to the job that it waits for.
+to the job that it waits for. Offs that the module is owed go before all other writes.
 """
 
 from collections import OrderedDict
 from typing import Any
 
 from ..protocol.dialect import channels
-from .job import Job
+from .job import Job, Kind
 
 
 class WriteOrder:
@@ -21,14 +21,17 @@ class WriteOrder:
         self._writes: OrderedDict[Job[Any], None] = OrderedDict()
         self._barriers: OrderedDict[Job[Any], None] = OrderedDict()
         self._claims: dict[int, Job[Any]] = {}
+        self._owed_off: Job[Any] | None = None
 
     @property
     def busy(self) -> bool:
         """Whether a write of outputs or a barrier is pending."""
-        return bool(self._writes)
+        return bool(self._writes) or self._owed_off is not None
 
     def add(self, job: Job[Any]) -> None:
         """Take in a job, if it is one whose order matters."""
+        if job.kind is Kind.OWED_OFF:
+            self._owed_off = job
         if job.outputs or job.kind.is_barrier:
             self._writes[job] = None
         if job.kind.is_barrier:
@@ -36,6 +39,8 @@ class WriteOrder:
 
     def remove(self, job: Job[Any]) -> None:
         """Forget a job that has ended."""
+        if job is self._owed_off:
+            self._owed_off = None
         self._writes.pop(job, None)
         self._barriers.pop(job, None)
 
@@ -53,6 +58,8 @@ class WriteOrder:
 
     def first_of(self, job: Job[Any]) -> Job[Any]:
         """The job that takes this one's turn: itself, unless it must wait for another."""
+        if self._owed_off is not None and job.kind.writes:
+            return self._owed_off
         if job not in self._writes:
             return job
         if self._barriers and next(iter(self._barriers)).number <= job.number:

@@ -41,11 +41,13 @@ class Owner:
         *,
         timeout: float,
         alarm: Alarm,
-        ask_for_check: Callable[[Destination], None],
+        attention: Alarm,
+        contact_returned: Callable[[Destination], None],
     ) -> None:
         self._link, self._pending, self._keepalive = link, pending, keepalive
         self._events, self._tally = events, tally
-        self._timeout, self._alarm, self._ask_for_check = timeout, alarm, ask_for_check
+        self._timeout, self._alarm, self._contact_returned = timeout, alarm, contact_returned
+        self._attention = attention
         self._now = clock_of(asyncio.get_running_loop())
         self._windows = QuietWindows()
         self._turns = Turns(link, pending, keepalive, self._windows)
@@ -134,7 +136,8 @@ class Owner:
         if job.stage is Stage.QUEUED:
             self._pending.start(job, now)
         if job.tries == 0:
-            once = job.destination.offline and not (job.must_finish or job.kind.expects_silence)
+            insists = job.must_finish and job.kind is not Kind.OWED_OFF
+            once = job.destination.offline and not (insists or job.kind.expects_silence)
             job.retries = 0 if once else job.options.retries
         elif job.sent == exchange.request:
             self._tally.retries += 1
@@ -166,11 +169,13 @@ class Owner:
         destination = job.destination
         self._tally.reply_times.add(outcome.duration)
         if destination.offline:
+            destination.answered()
             self._events.emit(EventKind.ONLINE, "it answers again", destination)
-            self._ask_for_check(destination)
-        elif job.tries and job.kind is not Kind.SCAN:
-            self._lossy_until = outcome.started + _LOSSY_FOR
-        destination.answered()
+            self._contact_returned(destination)
+        elif destination.missing:
+            destination.answered()
+            if job.tries:
+                self._lossy_until = outcome.started + _LOSSY_FOR
 
     def _go_on(self, job: Job[Any], value: object, error: Ex9000Error | None) -> None:
         self._pending.advance(job, value, error)
@@ -188,7 +193,7 @@ class Owner:
             if destination.offline and not was_offline:
                 self._events.emit(EventKind.OFFLINE, "it has stopped answering", destination)
                 self._pending.fail_reads(destination)
-                self._ask_for_check(destination)
+                self._attention.ring()
 
     def _retry_or_fail(
         self, job: Job[Any], exchange: Exchange[Any], error: Ex9000Error, *, harmless: bool = False

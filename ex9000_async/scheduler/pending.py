@@ -3,14 +3,13 @@
 import asyncio
 import copy
 import itertools
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any, TypeVar
 
-from ..errors import DeviceOfflineError, Ex9000Error, QueueFullError, WatchdogTrippedError
+from ..errors import DeviceOfflineError, Ex9000Error, QueueFullError
 from ..link.clock import clock_of
-from ..values import EventKind, Priority
+from ..values import Priority
 from .destination import Destination
-from .events import Events
 from .job import Ending, Job, Kind, Stage
 from .queue import JobQueue
 from .stats import Tally
@@ -38,8 +37,8 @@ def _offline_error() -> DeviceOfflineError:
 class PendingJobs:
     """Holds each job from its call to its end, and runs its plan from step to step."""
 
-    def __init__(self, port: str, events: Events, tally: Tally) -> None:
-        self._port, self._events, self._tally = port, events, tally
+    def __init__(self, port: str, tally: Tally) -> None:
+        self._port, self._tally = port, tally
         self._loop = asyncio.get_running_loop()
         self._now = clock_of(self._loop)
         self._numbers = itertools.count()
@@ -148,24 +147,28 @@ class PendingJobs:
             self.locate(error, job.destination, job.operation)
             error.request, error.reply = job.sent, job.heard
             error.may_have_applied, error._wanted_change = job.may_have_applied, job.kind.writes
-            if job.must_finish and not isinstance(error, WatchdogTrippedError):
-                message = f"{job.operation} may have left outputs changed: {error.reason}"
-                self._events.emit(EventKind.OUTPUT_STUCK, message, job.destination)
-                error.advice = f"Outputs may have been left on or changed. {error.advice}".strip(
-                    ". "
-                )
         self.end(job, Ending.FAILED)
+
+    def fail_where(
+        self, jobs: Iterable[Job[Any]], chosen: Callable[[Job[Any]], bool], error: Ex9000Error
+    ) -> None:
+        """End some of these jobs with `error`."""
+        for job in list(jobs):
+            # One job's end may have ended others.
+            if job.ending is None and chosen(job):
+                self.fail(job, error)
 
     def fail_all(self, error: Ex9000Error) -> None:
         """End every job with `error`."""
-        for job in list(self.jobs):
-            self.fail(job, error)
+        self.fail_where(self.jobs, lambda job: True, error)
 
     def fail_reads(self, destination: Destination) -> None:
         """End the reads that wait for a module which has gone offline."""
-        for job in list(destination.jobs):
-            if job.kind is Kind.READ and job.stage is Stage.QUEUED:
-                self.fail(job, _offline_error())
+        self.fail_where(
+            destination.jobs,
+            lambda job: job.kind is Kind.READ and job.stage is Stage.QUEUED,
+            _offline_error(),
+        )
 
     def locate(self, error: Ex9000Error, destination: Destination, operation: str) -> None:
         """Write into an error where it happened."""
@@ -182,6 +185,8 @@ class PendingJobs:
         if job.kind.writes:
             job.destination.order.remove(job)
         self._unshare(job)
+        if job.on_end is not None:
+            job.on_end(job)
         for waiter in job.waiters:
             if not waiter.done():
                 waiter.set_result(None)

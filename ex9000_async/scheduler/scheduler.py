@@ -10,7 +10,7 @@ import functools
 import importlib
 import math
 from collections.abc import Awaitable, Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import anyio
 
@@ -66,11 +66,13 @@ class Scheduler:
         #: What the supervisor sleeps on. It rings when a module may need a check-up.
         self.attention = Alarm()
         #: Called as the bus begins to close, while offs are still accepted.
-        self.on_close: dict[Callable[[], None], None] = {}
+        self.on_close: dict[Callable[[], object], None] = {}
+        #: Called once the last frame has been sent.
+        self.after_close: list[Callable[[], None]] = []
         self._alarm = Alarm()
         self._events, self._tally = Events(port.name), Tally()
         self._link = Link(port, baudrate=baudrate, gap=gap, echo=echo, alarm=self._alarm)
-        self._pending = PendingJobs(port.name, self._events, self._tally)
+        self._pending = PendingJobs(port.name, self._tally)
         self._keepalive = Keepalive(
             WireTime(baudrate, gap, instant=not port.wire_time),
             self._events,
@@ -87,17 +89,20 @@ class Scheduler:
             self._tally,
             timeout=options.timeout,
             alarm=self._alarm,
-            ask_for_check=self.ask_for_check,
+            attention=self.attention,
+            contact_returned=self._contact_returned,
         )
         self._destinations: dict[tuple[ProtocolName, int | None, bool], Destination] = {}
         self._opened, self._closing, self._served = (asyncio.Event() for _ in range(3))
+        # Why calls are refused, and why even the bus's own offs are.
         self._closed: BusClosedError | None = None
+        self._aborted: BusClosedError | None = None
         self._failure: Ex9000Error | None = None
         self._host: asyncio.Task[None]
 
         # What the parts offer to the layers above, as it is.
         self.wait, self.locate = self._pending.wait, self._pending.locate
-        self.emit, self.events = self._events.emit, self._events.reader
+        self.emit, self.log, self.events = self._events.emit, self._events.log, self._events.reader
         self.stats, self.recent_frames = self._tally.snapshot, self._link.trace.lines
         self.wire_time = self._link.wire_time
         self.feed, self.heartbeat = self._keepalive.set, self._keepalive.beat
@@ -128,6 +133,11 @@ class Scheduler:
         destination.needs_check = True
         self.attention.ring()
 
+    def _contact_returned(self, destination: Destination) -> None:
+        if destination.on_return is not None:
+            destination.on_return()
+        self.ask_for_check(destination)
+
     def submit(self, job: Job[T]) -> Job[T]:
         """Queue a job and return the one to wait for. That has ended already if it was refused."""
         if asyncio.get_running_loop() is not self._loop:
@@ -137,7 +147,8 @@ class Scheduler:
             )
         if not job.kind.is_own:
             self.check_timeout(job.options.timeout)
-        refusal: Ex9000Error | None = self._closed or self._link.failure
+        closed = self._aborted if job.kind.is_own_off else self._closed
+        refusal: Ex9000Error | None = closed or self._link.failure
         if refusal is None:
             try:
                 job = self._pending.add(job)
@@ -156,6 +167,12 @@ class Scheduler:
         if job.ending is not None:
             await asyncio.sleep(_REFUSAL_DELAY)
         return await self.wait(job)
+
+    def fail_waiting(
+        self, destination: Destination, chosen: Callable[[Job[Any]], bool], error: Ex9000Error
+    ) -> None:
+        """End some of the jobs for one destination."""
+        self._pending.fail_where(destination.jobs, chosen, error)
 
     async def sleep(self, seconds: float, destination: Destination, operation: str) -> None:
         """Sleep, unless the bus closes first."""
@@ -188,9 +205,7 @@ class Scheduler:
         for callback in list(self.on_close):
             callback()
         self._closed = error
-        for job in list(self._pending.jobs):
-            if not job.must_finish:
-                self._pending.fail(job, error)
+        self._pending.fail_where(self._pending.jobs, lambda job: not job.must_finish, error)
         self._owner.closing = True
         self._closing.set()
         self._alarm.ring()
@@ -208,13 +223,15 @@ class Scheduler:
                 group.cancel_scope.cancel()
         finally:
             self._abort(_cancelled())
+            for callback in self.after_close:
+                callback()
             self._events.end()
 
     async def _wait_until_closed(self) -> None:
         await self._closing.wait()
-        for job in list(self._pending.jobs):
+        while self._pending.jobs:
             with contextlib.suppress(Exception):
-                await self._pending.wait(job)
+                await self._pending.wait(next(iter(self._pending.jobs)))
         with anyio.move_on_after(_CLOSING_GRACE + self._link.wire_time(_CLOSING_GRACE_BYTES)):
             await self._served.wait()
 
@@ -237,6 +254,7 @@ class Scheduler:
 
     def _abort(self, error: BusClosedError) -> None:
         self._begin_closing(error)
+        self._aborted = self._aborted or error
         self._pending.fail_all(error)
         self._opened.set()
 
@@ -290,9 +308,9 @@ class Scheduler:
         try:
             if self._opened.is_set():
                 self._events.emit(EventKind.PORT_RESTORED, "the port is open again")
-                for destination in self._destinations.values():
+                for destination in list(self._destinations.values()):
                     destination.interruptions += 1
-                    self.ask_for_check(destination)
+                    self._contact_returned(destination)
             self._opened.set()
             async with anyio.create_task_group() as group:
                 group.start_soon(self._persist, channel.listen, name="ex9000 listener")
