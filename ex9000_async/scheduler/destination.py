@@ -24,6 +24,8 @@ class Destination:
         self.order = WriteOrder()
         #: Counts the times that contact was interrupted, when anything may have happened unseen.
         self.interruptions = 0
+        #: The seconds that unanswered tries and their quiet windows have cost its jobs, in all.
+        self.time_lost = 0.0
         #: Set when the module's state should be looked at soon.
         self.needs_check = False
         #: Called when contact returns after an outage, before anything else is sent.

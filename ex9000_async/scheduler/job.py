@@ -75,6 +75,11 @@ class Kind(enum.Enum):
         return self in (Kind.SETTING, Kind.STORE, Kind.RAW_CHANGE)
 
     @cached_property
+    def moves_outputs(self) -> bool:
+        """Whether it may switch outputs at a user's wish, which goes stale with time."""
+        return self in (Kind.OUTPUTS, Kind.STORE, Kind.RAW_CHANGE)
+
+    @cached_property
     def is_own_off(self) -> bool:
         """Whether it is an off that the bus must send, whatever becomes of any caller."""
         return self in (Kind.SWITCH_OFF, Kind.OWED_OFF)
@@ -138,6 +143,8 @@ class Job(Generic[T]):
     number: int = attrs.field(init=False, default=0)
     priority: Priority = attrs.field(init=False, default=Priority.NORMAL)
     queued_at: float = attrs.field(init=False, default=0.0)
+    #: Its destination's `time_lost` at that moment.
+    time_lost_before: float = attrs.field(init=False, default=0.0)
     entry: list[Any] | None = attrs.field(init=False, default=None)
     waiters: "dict[asyncio.Future[None], None]" = attrs.field(init=False, factory=dict)
 

@@ -123,6 +123,7 @@ class Owner:
             # The module may answer even though the port has gone, and the port may come back.
             late_until = outcome.started + full_wait + lateness
             self._windows.open(job, late_until, whole_line=exchange.anonymous)
+            job.destination.time_lost += late_until - outcome.started
             if link.failure is None:
                 self._missed(job, exchange, garbled=outcome.garbled)
                 harmless = error is not None and not error.may_have_applied
@@ -206,6 +207,8 @@ class Owner:
             job.echo_probed = False
         if not ((harmless or exchange.repeatable) and job.tries <= job.retries and job.wanted):
             error.reason += " (1 try)" if job.tries == 1 else f" ({job.tries} tries)"
+            if job.kind.writes and job.destination.offline:
+                self._pending.fail_writes_behind(job)
             self._pending.advance(job, error=error)
 
     def _no_answer(self, step: SendStep, outcome: Outcome) -> Ex9000Error:

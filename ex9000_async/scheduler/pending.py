@@ -70,6 +70,7 @@ class PendingJobs:
             self.raise_priority(twin, job.priority)
             return twin
         job.number, job.queued_at = next(self._numbers), self._now()
+        job.time_lost_before = destination.time_lost
         self.jobs[job] = destination.jobs[job] = None
         if kind.writes:
             destination.order.add(job)
@@ -169,6 +170,17 @@ class PendingJobs:
             lambda job: job.kind is Kind.READ and job.stage is Stage.QUEUED,
             _offline_error(),
         )
+
+    def fail_writes_behind(self, failed: Job[Any]) -> None:
+        """End the writes that waited while a write to their offline module was tried in vain."""
+
+        def waited(job: Job[Any]) -> bool:
+            spared = job is failed or job.priority is Priority.URGENT
+            return job.kind.writes and job.stage is not Stage.CHANGING and not spared
+
+        error = _offline_error()
+        error.advice = "Check its power and wiring, and write again"
+        self.fail_where(failed.destination.jobs, waited, error)
 
     def locate(self, error: Ex9000Error, destination: Destination, operation: str) -> None:
         """Write into an error where it happened."""

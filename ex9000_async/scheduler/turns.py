@@ -13,10 +13,14 @@ import attrs
 from ..errors import Ex9000Error, NoReplyError
 from ..link.link import Link
 from ..protocol.exchange import Exchange
+from ..values import Priority
 from .job import Ending, Job, Stage
 from .keepalive import Feed, Keepalive
 from .pending import PendingJobs, own_copy
 from .quiet import QuietWindows
+
+# The promise is 2 s from the call. The rest is for the adapter and for confirming the write.
+_LONGEST_DELAY = 1.8
 
 
 @attrs.define
@@ -55,6 +59,13 @@ class EndWindows:
 
 
 Action: TypeAlias = SendStep | SendFeed | KeepGap | Rest | EndWindows
+
+
+def _stale_error() -> NoReplyError:
+    return NoReplyError(
+        "the module was silent for so long that this write was given up, rather than land late",
+        advice="Check its power and wiring, and write again. An urgent write is never given up",
+    )
 
 
 class Turns:
@@ -123,11 +134,24 @@ class Turns:
                 pending.park(head)
             elif job.step is None:
                 pending.advance(job)
-                if job.ending is None:
+                if job.ending is None and not job.kind.writes:
                     return head, job
+            elif job.step.changes and self._is_stale(job, job.step, now):
+                pending.fail(job, _stale_error())
             else:
                 return head, job
         return None, None
+
+    def _is_stale(self, job: Job[Any], step: Exchange[Any], now: float) -> bool:
+        """Whether its module's silence has made it too late to move outputs for this call."""
+        lost = job.destination.time_lost - job.time_lost_before
+        if not lost or job.priority is Priority.URGENT or not job.kind.moves_outputs:
+            return False
+        if job.must_finish:
+            return lost > _LONGEST_DELAY
+        # A write that a long queue has made late anyway is no fault of the module's.
+        age = now - job.queued_at + self._link.wire_time(len(step.request))
+        return age - lost <= _LONGEST_DELAY < age
 
     def _give_way(self, job: Job[Any], overtakers: dict[int, Job[Any]]) -> None:
         for channel, newer in overtakers.items():
