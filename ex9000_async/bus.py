@@ -165,7 +165,10 @@ class Bus:
         def plan() -> Plan[Any]:
             module = known()
             try:
-                return (yield from ask(exchange))
+                reply = yield from ask(exchange)
+                if module and module.dialect.sets_watchdog(exchange.request):
+                    module.watchdog.leave_to_user()
+                return reply
             except WatchdogTrippedError:
                 if module:
                     module.watchdog.note_tripped(True)

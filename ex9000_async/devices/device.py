@@ -23,7 +23,7 @@ from ..values import (
     PulseTotals,
     WatchdogStatus,
 )
-from . import outputs, watching
+from . import outputs, readdressing, watching
 from .outputs import OutputValue
 from .reference import ModuleReference
 
@@ -232,20 +232,9 @@ class Device:
             checksum=checksum,
             count_edge=count_edge,
         )
-
-        def following(plan: Plan[ConfigResult]) -> Plan[ConfigResult]:
-            if self._reference.module.outputs.pulses and address not in (None, self.address):
-                raise ValueError("the address cannot change while a pulse is on; let it end first")
-            result = yield from plan
-            if not result.needs_power_cycle and result.new.address != self.address:
-                reference, moved = self._reference, self._reference.dialect.at(result.new.address)
-                reference.modules.move(reference.module, moved)
-                reference.dialect = moved
-            return result
-
-        running_at = self._reference.scheduler.baudrate
+        reference = self._reference
         return await self._write(
-            "configure", lambda d: following(d.configure(changes, running_at)), Kind.SETTING
+            "configure", lambda d: readdressing.configure(reference, d, changes), Kind.SETTING
         )
 
     async def read_safe_outputs(self) -> Bits:
@@ -281,10 +270,8 @@ class Device:
     async def arm_watchdog(self, seconds: float) -> None:
         """Enable the host watchdog, for 0.1 to 25.5 s, and feed it until the bus closes."""
         seconds = _checks.watchdog_time(seconds)
-        scheduler, watchdog = self._reference.scheduler, self._reference.module.watchdog
-        timeout = max(self._options.timeout, scheduler.options.timeout)
-        with watchdog.arming(seconds, timeout):
-            await self._write("arm_watchdog", lambda d: watchdog.arm(d, seconds), Kind.SETTING)
+        module = self._reference.module
+        await module.run(module.watchdog.arm_job(self._reference.dialect, self._options, seconds))
 
     async def disarm_watchdog(self) -> None:
         await self._write("disarm_watchdog", self._reference.module.watchdog.disarm, Kind.SETTING)

@@ -7,6 +7,8 @@ the reply that it rests on.
 from collections.abc import Awaitable
 from typing import TypeVar
 
+import attrs
+
 from ..protocol.dialect import Dialect
 from ..protocol.exchange import Plan
 from ..scheduler.destination import Destination
@@ -20,6 +22,17 @@ from .watchdog import Watchdog
 T = TypeVar("T")
 
 
+@attrs.define
+class PendingMove:
+    """A change of address, protocol, checksum or baud rate that awaits a power cycle.
+
+    Attributes:
+        dialect: Where the module will answer, or None if that is at another baud rate.
+    """
+
+    dialect: Dialect | None
+
+
 class Module:
     """A module's address and dialect, its outputs, its watchdog and its restarts."""
 
@@ -31,13 +44,22 @@ class Module:
         self.watchdog = Watchdog(self)
         self.restarts = Restarts(self)
         self.destination = self._bind()
+        #: Set while it has stored settings that a power cycle will put into effect.
+        self.pending_move: PendingMove | None = None
         #: When the supervisor last looked at it, and how long it waits between probes.
         self.checked_at, self.probe_delay = scheduler.now(), 0.0
+        self.offline_since = 0.0
 
     def _bind(self) -> Destination:
         destination = self.scheduler.destination(*self.dialect.place)
-        destination.on_return = self.outputs.owed.send
+        destination.on_return = self._contact_returned
         return destination
+
+    def _contact_returned(self) -> None:
+        """The first step of bringing it back to what was asked. A check-up does the rest."""
+        self.outputs.owed.send()
+        if self.watchdog.fed:
+            self.watchdog.update_feeds()
 
     def emit(self, kind: EventKind, message: str) -> None:
         """Report an event about it."""
@@ -49,12 +71,20 @@ class Module:
             self.outputs.owed.send()
         return self.scheduler.run(job)
 
+    @property
+    def possible_dialects(self) -> list[Dialect]:
+        """Where it may answer: at its address, and at one that a power cycle would give it."""
+        if self.destination.vacated:
+            return []
+        move = self.pending_move
+        return [self.dialect, move.dialect] if move and move.dialect else [self.dialect]
+
     def rebind(self, dialect: Dialect) -> None:
         """It now answers at another address."""
-        with self.watchdog.moving():
-            self.destination.on_return, self.dialect = None, dialect
-            self.destination = self._bind()
+        self.destination.on_return, self.dialect, self.pending_move = None, dialect, None
+        self.destination = self._bind()
         self.destination.answered()
+        self.watchdog.update_feeds()
         self.forget()
 
     def forget(self) -> None:
@@ -65,6 +95,11 @@ class Module:
         self.scheduler.attention.ring()
 
     @property
+    def is_in_use(self) -> bool:
+        """Whether the bus feeds it, or has an off to send to it."""
+        return self.watchdog.is_being_fed or bool(self.outputs.pulses or self.outputs.owed)
+
+    @property
     def has_state_to_lose(self) -> bool:
         """Whether a check-up could find something that concerns this program."""
         return self.watchdog.may_trip or self.outputs.any_confirmed or self.restarts.watching_flag
@@ -72,7 +107,8 @@ class Module:
     @property
     def check_up_frames(self) -> int:
         """How many frames a check-up takes."""
-        return 1 + self.outputs.any_confirmed + self.restarts.watching_flag
+        watchdog = 3 if self.watchdog.needs_reading else 1
+        return watchdog + self.outputs.any_confirmed + self.restarts.watching_flag
 
     def check_up(self) -> Plan[None]:
         """Look for a trip and a restart. The first frame is always safe to lose."""

@@ -46,7 +46,7 @@ class Modules:
             module.outputs.owed.log()
 
     def __iter__(self) -> Iterator[Module]:
-        return iter(self._by_place.values())
+        return iter(list(self._by_place.values()))
 
     def at(self, dialect: Dialect) -> Module:
         """The module that `dialect` speaks to."""
@@ -59,6 +59,14 @@ class Modules:
         return self._by_place.get(place)
 
     def move(self, module: Module, dialect: Dialect) -> None:
-        """Note that `module` now answers to `dialect`."""
-        self._by_place[dialect.place] = self._by_place.pop(module.dialect.place)
-        module.rebind(dialect)
+        """Note that `module` now answers to `dialect`, and no longer at its old address."""
+        old, there = module.destination, self._by_place.get(dialect.place)
+        del self._by_place[module.dialect.place]
+        old.vacated = True
+        if there is not None and there.is_in_use:
+            # The program has found it at its new address already.
+            module.watchdog.update_feeds()
+            there.watchdog.update_feeds()
+        else:
+            self._by_place[dialect.place] = module
+            module.rebind(dialect)

@@ -26,6 +26,7 @@ class Restarts:
     def report(self, evidence: str) -> None:
         """Tell the user of a restart, which has put the outputs at their power-on values."""
         self._module.outputs.forget()
+        self._module.watchdog.note_restart()
         self._module.emit(EventKind.POWER_CYCLED, f"it was power-cycled or reset: {evidence}")
 
     def _take_flag(self, read: Plan[bool]) -> Plan[None]:

@@ -1,14 +1,15 @@
 """The task that looks after modules when no call does."""
 
-import contextlib
 import math
 
 import attrs
 
 from ..errors import Ex9000Error
+from ..protocol.dialect import Dialect
+from ..protocol.exchange import Plan
 from ..scheduler.job import Job, Kind
 from ..values import Priority
-from .module import Module
+from .module import Module, PendingMove
 from .modules import Modules
 
 _FIRST_PROBE, _SLOWEST_PROBE = 0.25, 5.0
@@ -16,6 +17,8 @@ _FIRST_PROBE, _SLOWEST_PROBE = 0.25, 5.0
 _PROBE_SPACING = 1.0
 # A relay may be on that should be off, so the module's return must be found soon.
 _SLOWEST_PROBE_IF_OWED = 0.5
+# How long a module with new settings is still looked for and fed, once it has fallen silent.
+_LONGEST_MOVE = 30.0
 _SHORTEST_PERIOD = 1.0
 _SHARE_OF_LINE = 0.05
 # A short request, its reply and their gaps.
@@ -32,11 +35,7 @@ class Supervisor:
     def _due(self, module: Module, now: float) -> float:
         destination = module.destination
         if destination.offline:
-            if not module.probe_delay:
-                module.checked_at, module.probe_delay = now, _FIRST_PROBE
-            if module.outputs.owed:
-                return module.checked_at + min(module.probe_delay, _SLOWEST_PROBE_IF_OWED)
-            return max(module.checked_at + module.probe_delay, self._next_probe)
+            return self._probe_due(module, now)
         module.probe_delay = 0.0
         if destination.needs_check and module.has_state_to_lose:
             return module.checked_at + _FIRST_PROBE
@@ -44,6 +43,16 @@ class Supervisor:
         if module.watchdog.may_trip:
             return max(module.checked_at + _SHORTEST_PERIOD, self._next_routine)
         return math.inf
+
+    def _probe_due(self, module: Module, now: float) -> float:
+        destination = module.destination
+        if not module.probe_delay:
+            module.checked_at, module.probe_delay, module.offline_since = now, _FIRST_PROBE, now
+        if module.outputs.owed:
+            return module.checked_at + min(module.probe_delay, _SLOWEST_PROBE_IF_OWED)
+        if destination.vacated and destination.asked_at < module.checked_at:
+            return math.inf  # Nothing is expected there, so only a caller's interest counts.
+        return max(module.checked_at + module.probe_delay, self._next_probe)
 
     def _send_owed(self, module: Module, now: float) -> float:
         """Send a module's owed offs if that is due, and say when it is due next."""
@@ -67,20 +76,42 @@ class Supervisor:
             else:
                 await self._check_up(chosen)
 
+    async def _run(self, kind: Kind, dialect: Dialect, plan: Plan[None]) -> bool:
+        """Run a plan of the bus's own, and say whether it succeeded."""
+        scheduler = self._scheduler
+        options = attrs.evolve(scheduler.options, priority=Priority.HIGH)
+        job = Job(kind, scheduler.destination(*dialect.place), "check-up", plan, options)
+        try:
+            await scheduler.run(job)
+        except Ex9000Error:
+            return False
+        return True
+
     async def _check_up(self, module: Module) -> None:
         scheduler, destination = self._scheduler, module.destination
-        began, probing = scheduler.now(), destination.offline
+        began, probing, frames = scheduler.now(), destination.offline, module.check_up_frames
         destination.needs_check = False
-        options = attrs.evolve(scheduler.options, priority=Priority.HIGH)
-        with contextlib.suppress(Ex9000Error):
-            await scheduler.run(
-                Job(Kind.CHECK_UP, destination, "check-up", module.check_up(), options)
-            )
+        await self._run(Kind.CHECK_UP, module.dialect, module.check_up())
+        if module.watchdog.needs_arming and not destination.offline:
+            await self._run(Kind.SETTING, module.dialect, module.watchdog.rearm(module.dialect))
+        if destination.offline and module.pending_move:
+            await self._look_for_moved(module, module.pending_move)
         module.checked_at = now = scheduler.now()
         if not destination.offline:
-            cost = scheduler.wire_time(_BYTES_PER_FRAME * module.check_up_frames)
+            cost = scheduler.wire_time(_BYTES_PER_FRAME * frames)
             self._next_routine = began + cost / _SHARE_OF_LINE
         elif probing:
             module.probe_delay = min(2 * module.probe_delay, _SLOWEST_PROBE)
             if scheduler.is_busy:
                 self._next_probe = now + _PROBE_SPACING
+
+    async def _look_for_moved(self, module: Module, move: PendingMove) -> None:
+        """A module that awaited a power cycle has fallen silent, so it may have had one."""
+        dialect = move.dialect
+        if dialect is not None and await self._run(Kind.SEARCH, dialect, dialect.ping()):
+            if module.pending_move is move:
+                self._modules.move(module, dialect)
+                self._scheduler.ask_for_check(module.destination)
+        elif module.probe_delay and self._scheduler.now() - module.offline_since > _LONGEST_MOVE:
+            module.destination.vacated = True
+            module.watchdog.update_feeds()

@@ -1,7 +1,6 @@
 """A module's host watchdog: what was asked for, and what was last seen."""
 
 import contextlib
-from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import attrs
@@ -9,10 +8,14 @@ import attrs
 from ..errors import Ex9000Error, RejectedError, UnsupportedError, WatchdogTrippedError
 from ..protocol.dialect import Dialect, tripped_error
 from ..protocol.exchange import Plan
+from ..scheduler.job import Job, Kind, Options
 from ..values import EventKind, WatchdogStatus
 
 if TYPE_CHECKING:
     from .module import Module
+
+# A spare can be put in between two frames, so the setting is also read when nothing has happened.
+_CHECK_UPS_PER_READING = 3
 
 
 @attrs.frozen
@@ -31,6 +34,15 @@ class Watchdog:
         # The time that it is fed for, and those of calls to arm it that have not ended.
         self._fed_for: float | None = None
         self._arming: list[float] = []
+        # The time that was asked for, or None for "disabled". A call that failed adds its own to
+        # the list, as either may hold. The list is empty while nothing has been asked.
+        self._asked: list[float | None] = []
+        # The count of interruptions when the setting was last found as asked, and check-ups since.
+        self._verified_at: int | None = None
+        self._check_ups_since = 0
+        # A setting that was found in place of the one asked for, until that is put right.
+        self._found: WatchdogStatus | None = None
+        self._fed_at: list[Dialect] = []
         self._seen: _Sighting | None = None
         self._tripped = False
         # Whether a trip would concern this program, so that it must find out if one can happen.
@@ -42,6 +54,11 @@ class Watchdog:
         return self._fed_for is not None
 
     @property
+    def is_being_fed(self) -> bool:
+        """Whether it is armed, or a call to arm it is under way."""
+        return self.fed or bool(self._arming)
+
+    @property
     def may_trip(self) -> bool:
         """Whether it needs regular check-ups."""
         enabled = self._matters if self._seen is None else self._seen.enabled
@@ -49,7 +66,17 @@ class Watchdog:
 
     def forget(self) -> None:
         """Its setting may have changed."""
-        self._seen = None
+        self._seen = self._verified_at = None
+
+    def note_restart(self) -> None:
+        """The module has restarted, so it may be another one."""
+        if any(self._asked):
+            self._verified_at = None
+            self._scheduler.ask_for_check(self._module.destination)
+
+    def leave_to_user(self) -> None:
+        """A raw command has changed its setting, which the bus must not undo."""
+        self._asked, self._found = [], None
 
     def note_write(self) -> None:
         """This program has set outputs, which a trip would undo."""
@@ -115,8 +142,24 @@ class Watchdog:
             self._note_enabled(status.enabled)
         return status
 
+    @property
+    def needs_reading(self) -> bool:
+        """Whether the next check-up reads its whole setting."""
+        verified = self._verified_at == self._module.destination.interruptions
+        recent = self._check_ups_since < _CHECK_UPS_PER_READING - 1
+        return any(self._asked) and not (verified and recent)
+
+    @property
+    def needs_arming(self) -> bool:
+        """Whether it was found with another setting than the one asked for."""
+        return self._found is not None and not self._tripped
+
     def check(self, dialect: Dialect) -> Plan[None]:
-        """Its part of a check-up: look for a trip, and find out whether one can happen."""
+        """Its part of a check-up: look for a trip, and for a setting that nobody asked for."""
+        if self.needs_reading:
+            yield from self._verify(dialect)
+            return
+        self._check_ups_since += 1
         log = self._module.restarts.counters
         enabled, changes = None, log.unknown_changes
         if self._seen is None and self._matters and not self.fed:
@@ -126,44 +169,83 @@ class Watchdog:
         if enabled is not None and self._seen is None and changes == log.unknown_changes:
             self._note_enabled(enabled)
 
-    def _feed_for(self, seconds: float | None) -> None:
-        self._fed_for = seconds
-        times = self._arming if seconds is None else [seconds, *self._arming]
-        module = self._module
-        self._scheduler.feed(module.destination, module.dialect.feed(), min(times, default=None))
+    def _verify(self, dialect: Dialect, *, as_barrier: bool = False) -> Plan[None]:
+        asked, interruptions = self._asked, self._module.destination.interruptions
+        status = yield from self.read(dialect, guess=True)
+        if asked is not self._asked or not any(asked):
+            return  # A call came between the reads.
+        setting = status.timeout if status.enabled else None
+        self._verified_at, self._check_ups_since = interruptions, 0
+        if status.tripped:
+            return
+        if setting not in asked:
+            self._found = status
+        elif as_barrier or not self._arming:
+            self._settle_on(setting)
+            self._report_rearmed()
 
-    @contextlib.contextmanager
-    def moving(self) -> Iterator[None]:
-        """Have the feeds follow a change of the module's address."""
-        self._scheduler.feed(self._module.destination, self._module.dialect.feed(), None)
-        yield
-        self._feed_for(self._fed_for)
+    def _report_rearmed(self) -> None:
+        found, self._found = self._found, None
+        if found is not None and self.fed:
+            setting = f"set to {found.timeout:g} s" if found.enabled else "disabled"
+            self._module.emit(
+                EventKind.WATCHDOG_REARMED,
+                f"its watchdog was found {setting}, and is armed again at {self._fed_for:g} s. "
+                "If the module is a spare, store its safe values",
+            )
 
-    @contextlib.contextmanager
-    def arming(self, seconds: float, timeout: float) -> Iterator[None]:
-        """Feed while `arm` waits its turn: the last run may have left the watchdog running."""
-        module = self._module
-        self._scheduler.check_watchdog(module.destination, module.dialect.feed(), seconds, timeout)
-        self._scheduler.heartbeat()
+    def rearm(self, dialect: Dialect) -> Plan[None]:
+        """Put back the setting that was asked for. A trip is left as it is."""
+        # Only under this job's barrier can no call change the setting between the reads.
+        yield from self._verify(dialect, as_barrier=True)
+        if self.needs_arming and (seconds := next(filter(None, reversed(self._asked)), None)):
+            found = self._found
+            try:
+                yield from self._arm(dialect, seconds)
+            finally:
+                self._found = found
+            self._report_rearmed()
+
+    def _settle_on(self, seconds: float | None) -> None:
+        self._asked = [seconds]
+        if seconds != self._fed_for:
+            self._fed_for = seconds
+            self.update_feeds()
+
+    def update_feeds(self) -> None:
+        """Have it fed for its shortest possible time, wherever the module may be."""
+        scheduler, wanted = self._scheduler, self._module.possible_dialects
+        seconds = min(filter(None, [self._fed_for, *self._arming]), default=None)
+        for dialect in self._fed_at:
+            if dialect.place not in [each.place for each in wanted]:
+                scheduler.feed(scheduler.destination(*dialect.place), dialect.feed(), None)
+        unknown = bool(self._arming) and not self.fed
+        for dialect in wanted:
+            destination = scheduler.destination(*dialect.place)
+            scheduler.feed(destination, dialect.feed(), seconds, unknown=unknown)
+        self._fed_at = wanted
+
+    def arm_job(self, dialect: Dialect, options: Options, seconds: float) -> Job[None]:
+        """A job that arms it. Feeding starts now, as the last run may have left it running."""
+        scheduler, destination = self._scheduler, self._module.destination
+        scheduler.check_watchdog(destination, dialect.feed(), seconds, options.timeout)
+        scheduler.heartbeat()
         self._arming.append(seconds)
-        self._feed_for(self._fed_for)
-        try:
-            yield
-        finally:
-            self._arming.remove(seconds)
-            self._feed_for(self._fed_for)
+        self.update_feeds()
 
-    def arm(self, dialect: Dialect, seconds: float) -> Plan[None]:
-        """Enable it for `seconds`, and have it fed from now on."""
+        def on_end(_: Job[None]) -> None:
+            self._arming.remove(seconds)
+            self.update_feeds()
+
+        plan = self._arm(dialect, seconds)
+        return Job(Kind.SETTING, destination, "arm_watchdog", plan, options, on_end=on_end)
+
+    def _arm(self, dialect: Dialect, seconds: float) -> Plan[None]:
         old = yield from self.read(dialect, guess=False)
         if old.tripped:
             raise tripped_error()
-        new = attrs.evolve(old, enabled=True, timeout=seconds)
-        # If the write's reply is lost, either time may hold.
-        self._feed_for(min(seconds, self._fed_for or seconds))
         self._note_enabled(True)
-        yield from dialect.write_watchdog(old, new)
-        self._feed_for(seconds)
+        yield from self._write(dialect, old, seconds)
         # Until the write it ran on its old time, which may be shorter than we feed for.
         if old.enabled and old.timeout < seconds and (yield from self.read_tripped(dialect)):
             raise tripped_error()
@@ -173,16 +255,32 @@ class Watchdog:
     def disarm(self, dialect: Dialect) -> Plan[None]:
         """Disable it, and stop feeding it."""
         old = yield from self.read(dialect, guess=True)
-        yield from dialect.write_watchdog(old, attrs.evolve(old, enabled=False))
-        self._feed_for(None)
+        yield from self._write(dialect, old, None)
         # The next write checks, in case the watchdog tripped at the last moment.
         self._seen, self._matters = None, False
+
+    def _write(self, dialect: Dialect, old: WatchdogStatus, seconds: float | None) -> Plan[None]:
+        new = attrs.evolve(old, enabled=seconds is not None, timeout=seconds or old.timeout)
+        either = [*dict.fromkeys(self._asked or [None]), seconds]
+        self._asked, self._verified_at, self._found = [], None, None
+        try:
+            yield from dialect.write_watchdog(old, new)
+        except BaseException:
+            # The write may have been applied, so either setting may hold until one is seen.
+            self._asked = either
+            self._fed_for = min(filter(None, [seconds, self._fed_for]), default=None)
+            self.update_feeds()
+            raise
+        self._settle_on(seconds)
+        self._module.checked_at = self._scheduler.now()
+        self._verified_at, self._check_ups_since = self._module.destination.interruptions, 0
 
     def clear_trip(self, dialect: Dialect) -> Plan[None]:
         """Clear a trip, and stop feeding if the trip has disabled the watchdog."""
         if (yield from self.read_tripped(dialect)):
-            self._seen = None
+            self.forget()
             yield from dialect.clear_watchdog()
             self.note_tripped(False)
             if not (yield from self.read(dialect, guess=True)).enabled:
-                self._feed_for(None)
+                self._settle_on(None)
+                self._found = None

@@ -318,6 +318,9 @@ class Dcon(Dialect):
     def feed(self) -> Exchange[None]:
         return dcon_frames.broadcast("host OK", "~**", checksum=self.checksum)
 
+    def sets_watchdog(self, request: bytes) -> bool:
+        return request[:1] + request[3:4] == b"~3"
+
     def _read_flags(self) -> Plan[int]:
         return int((yield from self._query("read watchdog status", "~0", _BYTE, 2)), 16)
 

@@ -168,6 +168,10 @@ class Dialect(abc.ABC):
     @abc.abstractmethod
     def feed(self) -> Exchange[None]: ...
     @abc.abstractmethod
+    def sets_watchdog(self, request: bytes) -> bool:
+        """Whether a frame changes the watchdog's setting."""
+
+    @abc.abstractmethod
     def read_tripped(self) -> Plan[bool]: ...
 
     @abc.abstractmethod

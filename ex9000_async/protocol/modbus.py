@@ -257,6 +257,12 @@ class Modbus(Dialect):
     def feed(self) -> Exchange[None]:
         return rtu.host_ok(self.address)
 
+    def sets_watchdog(self, request: bytes) -> bool:
+        function, start = request[1], int.from_bytes(request[2:4])
+        if function in (rtu.WRITE_COIL, rtu.WRITE_COILS):
+            return start == _WATCHDOG_ENABLED
+        return function in (rtu.WRITE_REGISTER, rtu.WRITE_REGISTERS) and start == _WATCHDOG_TIME
+
     def read_tripped(self) -> Plan[bool]:
         return self._coil("watchdog status", _WATCHDOG_TRIPPED, optional=True)
 

@@ -1,5 +1,6 @@
 """What the scheduler knows of one address: its health and its pending work."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -28,6 +29,10 @@ class Destination:
         self.time_lost = 0.0
         #: Set when the module's state should be looked at soon.
         self.needs_check = False
+        #: Set once its module has been moved away, until something answers here again.
+        self.vacated = False
+        #: When a read last found it offline.
+        self.asked_at = -math.inf
         #: Called when contact returns after an outage, before anything else is sent.
         self.on_return: Callable[[], None] | None = None
         self._strikes = 0
@@ -39,7 +44,7 @@ class Destination:
 
     def answered(self) -> None:
         """Note a reply from it."""
-        self._strikes = 0
+        self._strikes, self.vacated = 0, False
 
     @property
     def missing(self) -> bool:

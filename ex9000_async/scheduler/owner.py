@@ -173,7 +173,7 @@ class Owner:
             destination.answered()
             self._events.emit(EventKind.ONLINE, "it answers again", destination)
             self._contact_returned(destination)
-        elif destination.missing:
+        elif destination.missing or destination.vacated:
             destination.answered()
             if job.tries:
                 self._lossy_until = outcome.started + _LOSSY_FOR
@@ -220,7 +220,9 @@ class Owner:
             )
             error.reply = outcome.heard
             return error
+        reason = f"no reply within {round(step.timeout, 4):g} s"
+        if step.timeout < step.job.options.timeout - 1e-9:
+            reason += ", the longest wait that the armed watchdogs allow"
         return NoReplyError(
-            f"no reply within {step.job.options.timeout:g} s",
-            advice="Check the power, wiring, address, baud rate, protocol and checksum",
+            reason, advice="Check the power, wiring, address, baud rate, protocol and checksum"
         )

@@ -3,6 +3,7 @@
 import asyncio
 import copy
 import itertools
+import math
 from collections.abc import Callable, Hashable, Iterable
 from typing import Any, TypeVar
 
@@ -44,6 +45,8 @@ class PendingJobs:
         self._numbers = itertools.count()
         self._shareable: dict[Hashable, Job[Any]] = {}
         self._parked: dict[Job[Any], None] = {}
+        #: When a parked job is to be looked at again, if no quiet window ends sooner.
+        self.next_unpark = math.inf
         self.queue = JobQueue()
         self.jobs: dict[Job[Any], None] = {}
 
@@ -51,6 +54,7 @@ class PendingJobs:
         """Accept a job, and return it or the waiting read that will answer for it."""
         tally, kind, destination = self._tally, job.kind, job.destination
         if kind is Kind.READ and destination.offline:
+            destination.asked_at = self._now()
             raise _offline_error()
         if tally.waiting >= QUEUE_LIMIT and not kind.is_own:
             raise QueueFullError(
@@ -113,22 +117,24 @@ class PendingJobs:
             del self._shareable[job.share]
             job.share = None
 
-    def park(self, job: Job[Any]) -> None:
+    def park(self, job: Job[Any], until: float = math.inf) -> None:
         """Give a job no turn until `unpark_all`."""
         self.queue.remove(job)
         self._parked[job] = None
+        self.next_unpark = min(self.next_unpark, until)
 
     def unpark_all(self) -> None:
         """Put the parked jobs back in their places."""
         for job in self._parked:
             self.queue.add(job)
         self._parked.clear()
+        self.next_unpark = math.inf
 
     def advance(
         self, job: Job[Any], reply: object = None, error: Ex9000Error | None = None
     ) -> None:
         """Run the job's plan up to its next exchange, or to its end."""
-        job.tries, job.echo_probed = 0, False
+        job.tries, job.echo_probed, job.made_way = 0, False, False
         try:
             job.step = job.plan.send(reply) if error is None else job.plan.throw(error)
         except StopIteration as stop:

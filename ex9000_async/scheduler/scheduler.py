@@ -77,6 +77,7 @@ class Scheduler:
             WireTime(baudrate, gap, instant=not port.wire_time),
             self._events,
             self._tally,
+            timeout=options.timeout,
             heartbeat=heartbeat,
             wake_owner=lambda: self._owner.wake(),
             ask_for_check=self.ask_for_check,
@@ -145,8 +146,6 @@ class Scheduler:
                 "this bus belongs to another event loop; under pytest-asyncio, "
                 "give the fixture and the test the same loop_scope"
             )
-        if not job.kind.is_own:
-            self.check_timeout(job.options.timeout)
         closed = self._aborted if job.kind.is_own_off else self._closed
         refusal: Ex9000Error | None = closed or self._link.failure
         if refusal is None:
@@ -157,6 +156,8 @@ class Scheduler:
         if refusal is None:
             self._owner.wake()
         else:
+            if job.destination.vacated:
+                self.attention.ring()
             job.share = None
             self._pending.fail(job, refusal)
         return job

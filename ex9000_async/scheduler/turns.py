@@ -14,7 +14,7 @@ from ..errors import Ex9000Error, NoReplyError
 from ..link.link import Link
 from ..protocol.exchange import Exchange
 from ..values import Priority
-from .job import Ending, Job, Stage
+from .job import Ending, Job, Kind, Stage
 from .keepalive import Feed, Keepalive
 from .pending import PendingJobs, own_copy
 from .quiet import QuietWindows
@@ -29,6 +29,8 @@ class SendStep:
 
     job: Job[Any]
     exchange: Exchange[Any]
+    #: The job's own, unless armed watchdogs leave no room for it.
+    timeout: float
     patience: float
     limit: float
 
@@ -55,7 +57,7 @@ class Rest:
 
 
 class EndWindows:
-    """A quiet window's time has passed. Look at the port before its jobs go on."""
+    """A quiet window or another wait has ended. Look at the port before its jobs go on."""
 
 
 Action: TypeAlias = SendStep | SendFeed | KeepGap | Rest | EndWindows
@@ -81,7 +83,7 @@ class Turns:
     def next_action(self, now: float, *, feeding: bool = True) -> Action:
         """What to do at `now`. A frame that it names counts as having had its turn."""
         link, windows = self._link, self._windows
-        if now >= windows.next_expiry:
+        if now >= windows.next_expiry or now >= self._pending.next_unpark:
             return EndWindows()
         limit = self._keepalive.latest_start(now)
         if now < (free := link.free_at(None, limit)):
@@ -90,8 +92,9 @@ class Turns:
         held_until = windows.holds_line_until(job) if windows else None
         step = None
         if job is not None and held_until is None:
-            exchange = self._next_exchange(job)
-            step = SendStep(job, exchange, self._patience(job, exchange), limit)
+            step = self._step_of(job, limit)
+            if job.kind is Kind.CHECK_UP and self._makes_way(step, now):
+                return self.next_action(now, feeding=feeding)
         if feeding and (feed := self._feed_before(step, now, held_until)) is not None:
             if now < (free := link.free_at(feed.exchange, limit)):
                 return KeepGap(free)
@@ -99,7 +102,7 @@ class Turns:
             return SendFeed(feed)
         if step is None or head is None:
             self._feeds_in_a_row = 0
-            return Rest(windows.next_expiry)
+            return Rest(min(windows.next_expiry, self._pending.next_unpark))
         if now < (free := link.free_at(step.exchange, limit)):
             return KeepGap(free)
         self._feeds_in_a_row = 0
@@ -115,10 +118,21 @@ class Turns:
         if step is None:
             return keepalive.next_feed(now, held_until or now, only_if_forced=bool(held_until))
         # On a machine too slow for the plan, feeding could otherwise take every turn.
-        if self._feeds_in_a_row > 2 * len(keepalive):
+        if self._feeds_in_a_row > 3 * len(keepalive):
             return None
-        busy_until = now + self._link.gap_for(step.exchange) + step.patience
-        return keepalive.next_feed(now, busy_until, only_if_forced=False)
+        return keepalive.next_feed(now, self._busy_until(step, now), only_if_forced=False)
+
+    def _busy_until(self, step: SendStep, now: float) -> float:
+        return now + self._link.gap_for(step.exchange) + step.patience
+
+    def _makes_way(self, step: SendStep, now: float) -> bool:
+        """A check-up that would bring feeds forward waits for them instead, once for each frame."""
+        job, due = step.job, self._keepalive.next_due
+        if job.made_way or now >= due or self._busy_until(step, now) < step.limit:
+            return False
+        job.made_way = True
+        self._pending.park(job, due)
+        return True
 
     def _choose(self, now: float) -> tuple[Job[Any] | None, Job[Any] | None]:
         """The job whose turn it is, and the job that takes that turn, with a step to send."""
@@ -169,14 +183,12 @@ class Turns:
         else:
             self._pending.succeed(job, None)
 
-    def _next_exchange(self, job: Job[Any]) -> Exchange[Any]:
-        step = job.step
-        assert step is not None
-        if step.echo_probe and self._link.echo.echoes is None and not job.echo_probed:
-            return step.echo_probe
-        return step
-
-    def _patience(self, job: Job[Any], exchange: Exchange[Any]) -> float:
-        # A job queued before a watchdog was armed may have a timeout that is now too long.
-        room = self._keepalive.budget.room - self._link.gap_for(exchange)
-        return min(self._link.time_for(exchange, job.options.timeout), room)
+    def _step_of(self, job: Job[Any], limit: float) -> SendStep:
+        link, budget, exchange = self._link, self._keepalive.budget, job.step
+        assert exchange is not None
+        if exchange.echo_probe and link.echo.echoes is None and not job.echo_probed:
+            exchange = exchange.echo_probe
+        # A proxy made before a watchdog was armed may have a timeout that is now too long.
+        timeout = min(job.options.timeout, budget.longest_timeout)
+        patience = min(link.time_for(exchange, timeout), budget.room - link.gap_for(exchange))
+        return SendStep(job, exchange, timeout, patience, limit)
