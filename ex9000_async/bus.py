@@ -176,6 +176,8 @@ class Bus:
             finally:
                 if module and exchange.changes:
                     module.forget()
+                    if module.dialect.takes_reset_status(exchange.request):
+                        module.restarts.counters.lost_flags += 1
                 if address is None and exchange.request.startswith(b"#"):
                     self._sampler.note_broadcast()
 

@@ -1,4 +1,9 @@
-"""Turns readings of hardware counters, which wrap, restart and get cleared, into totals."""
+"""Turns readings of hardware counters, which wrap, restart and get cleared, into totals.
+
+Invariant: no pulse is invented. A counter that has fallen has either wrapped or started again from
+0, and the second always gives the smaller count. So a wrap is believed only if nothing suggests a
+restart. Likewise a counter that has risen is counted from 0 only after a restart that is certain.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -7,99 +12,164 @@ from typing import NamedTuple
 from ..protocol.exchange import Plan
 
 _COUNTER_RANGE, _DECIMAL_COUNTER_RANGE = 65_536, 100_000
+# Between readings further apart than this, a power cut could pass unseen.
+_TRUSTED_TIME = 10.0
+# The fields of `History` for what may have cleared a single counter.
+_CLEARINGS = ("clears", "failed_clears", "unknown_changes")
 
 
 class History(NamedTuple):
-    """How often each of these has happened to a module's counters."""
+    """How often each of these has happened to one counter."""
 
     #: Restarts that the reset status has shown. It is read straight after the counters.
     restarts_by_flag: int
+    #: Reads of the reset status whose answer was lost.
+    lost_flags: int
     #: Restarts that the outputs have shown, which may have been some time before.
     restarts_by_outputs: int
-    #: Raw commands and failed clears.
+    #: Raw commands.
     unknown_changes: int
-    #: Confirmed clears of this channel.
     clears: int
+    failed_clears: int
 
 
 class CounterLog:
     """What the bus knows to have happened to one module's counters."""
 
     def __init__(self) -> None:
-        self.restarts_by_flag = self.restarts_by_outputs = self.unknown_changes = 0
+        self.restarts_by_flag = self.lost_flags = 0
+        self.restarts_by_outputs = self.unknown_changes = 0
         self.clears_begun: Counter[int] = Counter()
         self.clears_ended: Counter[int] = Counter()
-        self._clears: Counter[int] = Counter()
+        self._failed_clears: Counter[int] = Counter()
 
     def clearing(self, clear: Plan[None], channels: list[int]) -> Plan[None]:
+        """Run a plan that clears these counters, and log its outcome."""
         self.clears_begun.update(channels)
         try:
             yield from clear
         except BaseException:
-            self.unknown_changes += 1
+            self._failed_clears.update(channels)
             raise
-        else:
-            self._clears.update(channels)
         finally:
             self.clears_ended.update(channels)
 
     def history(self, channel: int) -> History:
+        """The log as it stands for one counter."""
+        failed = self._failed_clears[channel]
         return History(
             self.restarts_by_flag,
+            self.lost_flags,
             self.restarts_by_outputs,
             self.unknown_changes,
-            self._clears[channel],
+            self.clears_ended[channel] - failed,
+            failed,
         )
 
 
 class Reading(NamedTuple):
+    """One counter's value, and what was known when the read began."""
+
     value: int
     began: float
     history: History
+    #: How often contact with the module had been interrupted, by the end of the read.
+    interruptions: int
+    #: Whether the module tells its restarts by the reset status.
+    has_flag: bool
+
+
+class _Step(NamedTuple):
+    """One counter from its last reading to its new one."""
+
+    channel: int
+    old: Reading
+    new: Reading
+    #: The longest that can lie between the two.
+    seconds: float
+
+    @property
+    def fell(self) -> bool:
+        return self.new.value < self.old.value
+
+    def saw(self, *events: str) -> bool:
+        """Whether any of these fields of `History` has changed."""
+        return any(getattr(self.old.history, e) != getattr(self.new.history, e) for e in events)
+
+    @property
+    def flag_denies_restart(self) -> bool:
+        return self.old.has_flag and not self.saw("lost_flags", "restarts_by_flag")
 
 
 class Totals:
-    """`on_restart` is told of a fall that only a restart can explain."""
+    """Adds up pulses. `on_restart` is told of a fall that only a restart can explain."""
 
-    def __init__(self, channels: int, max_rate: float, on_restart: Callable[[str], None]) -> None:
-        self.totals = [0] * channels
+    def __init__(self, max_rate: float, on_restart: Callable[[str], None]) -> None:
+        self.totals: Counter[int] = Counter()
         self._last: dict[int, Reading] = {}
+        self._top_rates: dict[int, float] = {}
         self._wrap = _COUNTER_RANGE
         self._max_rate, self._on_restart = max_rate, on_restart
 
     def _most_in(self, seconds: float) -> float:
         # The extra second allows for bursts.
-        return min(self._max_rate * (seconds + 1), self._wrap / 2)
+        return self._max_rate * (seconds + 1)
 
-    def add(self, readings: dict[int, Reading], now: float, trusted_time: float) -> bool:
-        """Count the pulses up to `readings`, and return whether a counter restarted from 0.
+    def _pulses_if_unbroken(self, step: _Step) -> int:
+        return (step.new.value - step.old.value) % self._wrap
 
-        A wrap that would have taken longer than `trusted_time` is taken for a restart.
-        """
+    def add(self, readings: dict[int, Reading], now: float) -> bool:
+        """Count the pulses up to `readings`, and say whether a counter may have restarted."""
         if any(reading.value >= _COUNTER_RANGE for reading in readings.values()):
             self._wrap = _DECIMAL_COUNTER_RANGE
-        pairs = [(n, self._last[n], new) for n, new in readings.items() if n in self._last]
+        steps = [
+            _Step(channel, old, new, now - old.began)
+            for channel, new in readings.items()
+            if (old := self._last.get(channel))
+        ]
         self._last |= readings
-        restarted, reset = self._restarted(pairs, now), False
-        for channel, old, new in pairs:
-            pulses = (new.value - old.value) % self._wrap
-            most = self._most_in(min(now - old.began, trusted_time))
-            cleared = new.history.clears != old.history.clears
-            if restarted or cleared or (new.value < old.value and pulses > most):
-                pulses, reset = new.value, True
-            self.totals[channel] += pulses
+        inferred, reset = self._infer_restart(steps), False
+        doubtful = [step for step in steps if step.fell and not self._has_wrapped(step, steps)]
+        # If one counter may have fallen by a restart, so may the others.
+        all_doubtful = any(not step.saw(*_CLEARINGS) for step in doubtful)
+        for step in steps:
+            from_zero = step.saw("restarts_by_flag", "clears")
+            from_zero |= inferred and step.new.value <= self._most_in(step.seconds)
+            if from_zero or (step.fell and (all_doubtful or step in doubtful)):
+                pulses, reset = step.new.value, True
+            else:
+                pulses = self._pulses_if_unbroken(step)
+                rate = pulses / max(step.seconds, 1.0)
+                self._top_rates[step.channel] = max(rate, self._top_rates.get(step.channel, 0.0))
+            self.totals[step.channel] += pulses
         return reset
 
-    def _restarted(self, pairs: Sequence[tuple[int, Reading, Reading]], now: float) -> bool:
-        for channel, old, new in pairs:
-            if new.history.restarts_by_flag != old.history.restarts_by_flag:
-                return True
-            if new.value >= old.value or new.history.clears != old.history.clears:
+    def _infer_restart(self, steps: Sequence[_Step]) -> bool:
+        """Whether a counter has fallen further than a wrap or a clearing can explain."""
+        for step in steps:
+            if not step.fell or step.flag_denies_restart:
                 continue
-            if new.history.restarts_by_outputs != old.history.restarts_by_outputs:
-                return True
-            too_far = (new.value - old.value) % self._wrap > self._most_in(now - old.began)
-            if too_far and new.history.unknown_changes == old.history.unknown_changes:
-                self._on_restart(f"counter {channel} fell from {old.value} to {new.value}")
+            if step.saw("restarts_by_flag", *_CLEARINGS):
+                continue
+            if self._pulses_if_unbroken(step) > self._most_in(step.seconds):
+                if not step.saw("restarts_by_outputs"):
+                    old, new = step.old.value, step.new.value
+                    self._on_restart(f"counter {step.channel} fell from {old} to {new}")
                 return True
         return False
+
+    def _has_wrapped(self, step: _Step, steps: Sequence[_Step]) -> bool:
+        pulses = self._pulses_if_unbroken(step)
+        if pulses > min(self._most_in(step.seconds), self._wrap / 2) or step.saw("failed_clears"):
+            return False
+        # After a restart, no counter could be back at a high value so soon.
+        if any(not each.fell and each.new.value > self._most_in(each.seconds) for each in steps):
+            return True
+        if step.saw("lost_flags", "restarts_by_outputs"):
+            return False
+        if step.flag_denies_restart:
+            return True
+        if step.old.interruptions != step.new.interruptions:
+            return False
+        usual = 2 * self._top_rates.get(step.channel, 0.0) * step.seconds
+        return pulses <= max(self._most_in(_TRUSTED_TIME), usual)

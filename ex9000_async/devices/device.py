@@ -307,7 +307,8 @@ class Device:
         """
         self._need_inputs("watch_inputs")
         interval, latches = _checks.positive("interval", interval), _checks.flag("latches", latches)
-        return watching.watch_inputs(self._reference, self._options, interval, latches)
+        watcher = watching.LatchWatcher if latches else watching.InputWatcher
+        return watcher(self._reference, self._options, interval)
 
     def watch_pulses(
         self,
@@ -324,4 +325,4 @@ class Device:
         chosen = self._input_channels("watch_pulses", channels)
         interval = _checks.positive("interval", interval)
         max_rate = _checks.positive("max_rate", max_rate)
-        return watching.watch_pulses(self._reference, self._options, interval, max_rate, chosen)
+        return watching.PulseWatcher(self._reference, self._options, interval, max_rate, chosen)

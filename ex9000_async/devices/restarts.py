@@ -1,8 +1,9 @@
 """The evidence that a module has been power-cycled or reset."""
 
+import contextlib
 from typing import TYPE_CHECKING
 
-from ..errors import BadReplyError, NoReplyError, RejectedError
+from ..errors import RejectedError
 from ..protocol.dialect import Dialect
 from ..protocol.exchange import Plan
 from ..values import EventKind
@@ -30,23 +31,27 @@ class Restarts:
         self._module.emit(EventKind.POWER_CYCLED, f"it was power-cycled or reset: {evidence}")
 
     def _take_flag(self, read: Plan[bool]) -> Plan[None]:
-        if (yield from read):
+        try:
+            was_set = yield from read
+        except RejectedError:
+            raise
+        except BaseException:
+            # It may have been set, and is gone now.
+            self.counters.lost_flags += 1
             self._kept_flag = True
+            raise
+        if was_set:
+            self._kept_flag = True
+            self.counters.restarts_by_flag += 1
             if self.watching_flag:
-                self.counters.restarts_by_flag += 1
                 self.report("its reset status is set")
         self.watching_flag = True
 
     def look_at_flag(self, dialect: Dialect) -> Plan[None]:
         """Read the reset status for the bus's own use, if the protocol has one."""
         if dialect.tells_resets:
-            try:
+            with contextlib.suppress(RejectedError):
                 yield from self._take_flag(dialect.read_reset_status())
-            except RejectedError:
-                pass
-            except (NoReplyError, BadReplyError):
-                self._kept_flag = True  # It may have been set, and is gone now.
-                raise
 
     def read_flag(self, read: Plan[bool]) -> Plan[bool]:
         """Read the reset status for the user, as if the bus had never read it."""

@@ -1,137 +1,163 @@
-"""`watch_inputs` and `watch_pulses`.
+"""`watch_inputs` and `watch_pulses`."""
 
-Both poll only while their consumer awaits the next item. With no task of their own, a loop that is
-left by `break` leaves nothing running.
-"""
-
-import math
 import time
-from collections.abc import AsyncGenerator
+from typing import Literal
 
-from ..errors import BadReplyError, NoReplyError, PortError, QueueFullError
+from ..errors import BadReplyError, Ex9000Error
 from ..protocol.dialect import Dialect
 from ..protocol.exchange import Plan
 from ..scheduler.job import Kind, Options
 from ..values import Bits, InputChange, PulseTotals
 from .counting import Reading, Totals
 from .reference import ModuleReference
+from .watcher import Watcher, is_outage
 
-_OUTAGES = (NoReplyError, BadReplyError, PortError, QueueFullError)
-# A longer outage is more likely a power cut than a break in the line with a wrap in it.
-_TRUSTED_OUTAGE = 10.0
-
-
-class _Ticker:
-    """Ticks at multiples of the interval from its start. Ticks that are missed are skipped."""
-
-    def __init__(self, reference: ModuleReference, interval: float, operation: str) -> None:
-        self._reference, self._interval, self._operation = reference, interval, operation
-        self._start = reference.scheduler.now()
-        self._tick = 0
-
-    async def wait(self) -> None:
-        scheduler = self._reference.scheduler
-        elapsed = scheduler.now() - self._start
-        self._tick = max(self._tick + 1, math.floor(elapsed / self._interval))
-        delay = max(0.0, self._tick * self._interval - elapsed)
-        await scheduler.sleep(delay, self._reference.module.destination, self._operation)
+_CLEARINGS_PER_POLL = 2
+_READS_PER_POLL = 3
 
 
-async def watch_inputs(
-    reference: ModuleReference, options: Options, interval: float, latches: bool
-) -> AsyncGenerator[InputChange, None]:
-    run, width = reference.scheduler.run, reference.dialect.model.inputs
-    ticker = _Ticker(reference, interval, "watch_inputs")
-    none = Bits(0, width)
-    last: int | None = None
-    reachable: bool | None = None
-    # Whether the latches hold nothing that has been reported already.
-    fresh = False
+class InputWatcher(Watcher[InputChange]):
+    """Gives the inputs, then each change and each outage."""
 
-    while True:
-        opposite = 0
-        try:
-            if fresh and last is not None:
-                read = reference.shared_read(
-                    "read input latches", options, lambda d: d.read_latches(outputs=False)
-                )
-                latched = await run(read)
-                # Only the latch of the other level counts, so it does not matter whether the
-                # module latches edges or levels.
-                opposite = latched.high.mask & ~last | latched.low.mask & last
-            inputs = await run(
-                reference.shared_read("read_inputs", options, lambda d: d.read_inputs())
+    operation = "watch_inputs"
+
+    def __init__(self, reference: ModuleReference, options: Options, interval: float) -> None:
+        super().__init__(reference, options, interval)
+        self._width = reference.dialect.model.inputs
+        self._last: int | None = None
+        self._reported: Literal["nothing", "inputs", "outage"] = "nothing"
+
+    async def _poll(self) -> None:
+        self._report(await self._read_inputs(), left=0)
+
+    async def _read_inputs(self) -> Bits:
+        job = self._reference.shared_read("read_inputs", self._options, lambda d: d.read_inputs())
+        return await self._reference.scheduler.run(job)
+
+    def _report(self, inputs: Bits, left: int) -> int:
+        """Give the channels that changed. Those in `left` have been away from their last level."""
+        changed = 0 if self._last is None else inputs.mask ^ self._last
+        pulsed, self._last = left & ~changed, inputs.mask
+        if changed or pulsed or self._reported != "inputs":
+            self._reported = "inputs"
+            self._add(inputs, changed & inputs.mask | pulsed, changed & ~inputs.mask | pulsed)
+        return changed
+
+    def _note_outage(self) -> None:
+        if self._reported != "outage":
+            self._reported = "outage"
+            self._add(None, 0, 0)
+
+    def _add(self, inputs: Bits | None, rose: int, fell: int) -> None:
+        width = self._width
+        self._items.append(
+            InputChange(
+                time=time.time(), inputs=inputs, rose=Bits(rose, width), fell=Bits(fell, width)
             )
-        except _OUTAGES:
-            if reachable is not False:
-                reachable = False
-                yield InputChange(time=time.time(), inputs=None, rose=none, fell=none)
-        else:
-            read_at = time.time()
-            changed = 0 if last is None else inputs.mask ^ last
-            if latches and (opposite or changed or not fresh):
-                fresh = await _clear_latches(reference, options)
-            pulsed, last = opposite & ~changed, inputs.mask
-            if changed or pulsed or not reachable:
-                reachable = True
-                rose, fell = changed & last | pulsed, changed & ~last | pulsed
-                yield InputChange(
-                    time=read_at, inputs=inputs, rose=Bits(rose, width), fell=Bits(fell, width)
-                )
-        await ticker.wait()
-
-
-async def _clear_latches(reference: ModuleReference, options: Options) -> bool:
-    try:
-        await reference.scheduler.run(
-            reference.job(Kind.READ, "watch_inputs", options, lambda d: d.clear_latches())
         )
-    except _OUTAGES:
-        return False
-    return True
 
 
-async def watch_pulses(
-    reference: ModuleReference,
-    options: Options,
-    interval: float,
-    max_rate: float,
-    chosen: tuple[int, ...],
-) -> AsyncGenerator[PulseTotals, None]:
-    scheduler = reference.scheduler
-    ticker = _Ticker(reference, interval, "watch_pulses")
-    tally = Totals(
-        reference.dialect.model.inputs, max_rate, lambda why: reference.module.restarts.report(why)
-    )
-    trusted_time = math.inf
+class LatchWatcher(InputWatcher):
+    """Also gives pulses between two polls, which the module's latches have caught.
 
-    def read(dialect: Dialect) -> Plan[dict[int, Reading]]:
-        log, began = reference.module.restarts.counters, scheduler.now()
-        resets, ended = log.restarts_by_flag, log.clears_ended.copy()
-        before = [log.history(channel) for channel in chosen]
-        counts = yield from dialect.read_counters(chosen)
-        yield from reference.module.restarts.look_at_flag(dialect)
-        if log.restarts_by_flag != resets:
-            # Some of those counts may be from before the restart.
-            resets = log.restarts_by_flag
-            counts = yield from dialect.read_counters(chosen)
+    Only the latch of the level opposite to the last one counts, so it does not matter whether the
+    module latches edges or levels. The inputs are always read after a clearing, so a press that
+    begins before it is either latched or seen.
+    """
+
+    def __init__(self, reference: ModuleReference, options: Options, interval: float) -> None:
+        super().__init__(reference, options, interval)
+        self._every = (1 << self._width) - 1
+        # Channels whose latches may hold something that has been reported already.
+        self._stale = self._every
+        # Channels that the latches showed away from their last level, and are not reported yet.
+        self._left = 0
+
+    async def _poll(self) -> None:
+        if self._last is None:
+            await super()._poll()
+        elif self._stale != self._every:
+            job = self._reference.shared_read(
+                "read input latches", self._options, lambda d: d.read_latches(outputs=False)
+            )
+            latched = await self._reference.scheduler.run(job)
+            opposite = latched.high.mask & ~self._last | latched.low.mask & self._last
+            self._left |= opposite & ~self._stale
+        for _ in range(_CLEARINGS_PER_POLL):
+            if self._left or self._stale:
+                await self._clear()
+            inputs = await self._read_inputs()
+            left, self._left = self._left, 0
+            # A change that the latches did not show may have come after they were cleared.
+            late = self._report(inputs, left) & ~left
+            self._stale |= late
+            if not late:
+                break
+
+    async def _clear(self) -> None:
+        reference = self._reference
+        self._stale = self._every
+        job = reference.job(Kind.READ, self.operation, self._options, lambda d: d.clear_latches())
+        try:
+            await reference.scheduler.run(job)
+        except Ex9000Error as error:
+            if not is_outage(error):
+                raise
+        else:
+            self._stale = 0
+
+
+class PulseWatcher(Watcher[PulseTotals]):
+    """Gives the pulses on some inputs since its first poll."""
+
+    operation = "watch_pulses"
+
+    def __init__(
+        self,
+        reference: ModuleReference,
+        options: Options,
+        interval: float,
+        max_rate: float,
+        channels: tuple[int, ...],
+    ) -> None:
+        super().__init__(reference, options, interval)
+        self._channels = channels
+        self._totals = Totals(max_rate, lambda why: reference.module.restarts.report(why))
+
+    async def _poll(self) -> None:
+        scheduler = self._reference.scheduler
+        job = self._reference.job(Kind.READ, self.operation, self._options, self._read)
+        readings = await scheduler.run(job)
+        self._add(reachable=True, reset=self._totals.add(readings, scheduler.now()))
+
+    def _note_outage(self) -> None:
+        self._add(reachable=False, reset=False)
+
+    def _add(self, *, reachable: bool, reset: bool) -> None:
+        totals = tuple(self._totals.totals[channel] for channel in self._channels)
+        self._items.append(
+            PulseTotals(time=time.time(), totals=totals, reachable=reachable, reset=reset)
+        )
+
+    def _read(self, dialect: Dialect) -> Plan[dict[int, Reading]]:
+        module = self._reference.module
+        restarts, log = module.restarts, module.restarts.counters
+        for _ in range(_READS_PER_POLL):
+            began, ended = module.scheduler.now(), log.clears_ended.copy()
+            before = [log.history(channel) for channel in self._channels]
+            flags = log.restarts_by_flag + log.lost_flags
+            counts = yield from dialect.read_counters(self._channels)
+            yield from restarts.look_at_flag(dialect)
+            # Otherwise some of the counts may be from before a restart, and some from after it.
+            if log.restarts_by_flag + log.lost_flags == flags:
+                break
+        else:
+            raise BadReplyError("the module keeps restarting", advice="Check its power supply")
         # A counter that was being cleared meanwhile is left for the next poll.
         return {
-            channel: Reading(count, began, history._replace(restarts_by_flag=resets))
-            for channel, count, history in zip(chosen, counts, before, strict=True)
+            channel: Reading(
+                count, began, history, module.destination.interruptions, restarts.watching_flag
+            )
+            for channel, count, history in zip(self._channels, counts, before, strict=True)
             if log.clears_begun[channel] == ended[channel]
         }
-
-    while True:
-        reachable = reset = False
-        try:
-            readings = await scheduler.run(reference.job(Kind.READ, "watch_pulses", options, read))
-        except _OUTAGES:
-            if not reference.dialect.tells_resets:
-                trusted_time = interval + _TRUSTED_OUTAGE
-        else:
-            reachable, reset = True, tally.add(readings, scheduler.now(), trusted_time)
-            trusted_time = math.inf
-        totals = tuple(tally.totals[channel] for channel in chosen)
-        yield PulseTotals(time=time.time(), totals=totals, reachable=reachable, reset=reset)
-        await ticker.wait()

@@ -190,6 +190,9 @@ class Dcon(Dialect):
         )
         return status == "1"
 
+    def takes_reset_status(self, request: bytes) -> bool:
+        return request[:1] + request[3:4] == b"$5"
+
     def take_sample(self) -> Exchange[None]:
         return dcon_frames.broadcast("take a sample", "#**", checksum=self.checksum)
 

@@ -195,6 +195,10 @@ class Dialect(abc.ABC):
     def read_reset_status(self) -> Plan[bool]:
         raise self._lacks("tell the reset status")
 
+    def takes_reset_status(self, request: bytes) -> bool:
+        """Whether a frame reads the reset status, and so clears it."""
+        return False
+
     def take_sample(self) -> Exchange[None]:
         raise self._lacks("sample synchronously")
 
