@@ -1,10 +1,10 @@
 """`open_bus` and `Bus`: puts the parts together."""
 
-import contextlib
 from collections.abc import AsyncGenerator, AsyncIterator, Callable, Iterable
 from typing import Any
 
 from . import _checks
+from ._opening import kept_open
 from .devices import discovery
 from .devices.device import Device
 from .devices.module import Module
@@ -185,6 +185,19 @@ class Bus:
         job = Job(kind, destination, operation, plan(), self._scheduler.options)
         return await (known() or self._scheduler).run(job)
 
+    @property
+    def connected(self) -> bool:
+        """Whether the port is open. It is false while the port is lost, and after closing."""
+        return self._scheduler.is_up
+
+    async def wait_connected(self) -> None:
+        """Wait until the port is open, or return at once if it is.
+
+        Raises:
+            BusClosedError: The bus closed first.
+        """
+        await self._scheduler.wait_connected()
+
     def heartbeat(self) -> None:
         """Show that the application is alive, so that watchdogs go on being fed."""
         self._scheduler.heartbeat()
@@ -202,7 +215,7 @@ class Bus:
         return self._scheduler.recent_frames()
 
 
-@contextlib.asynccontextmanager
+@kept_open
 async def open_bus(
     port: ports.PortSpec,
     *,
@@ -214,6 +227,7 @@ async def open_bus(
     gap: float | None = None,
     echo: bool | None = None,
     heartbeat: float | None = None,
+    require_port: bool = True,
 ) -> AsyncIterator[Bus]:
     """Open a line. Closing it stops feeding and leaves watchdogs armed. Times are seconds.
 
@@ -227,10 +241,13 @@ async def open_bus(
         gap: A longer silence between frames, for slow converters.
         echo: Whether the adapter hears itself. `None` finds out.
         heartbeat: Stop feeding watchdogs when `Bus.heartbeat` has not been called for this long.
+        require_port: If false, a port that cannot be opened is treated as lost: the bus opens
+            without it, and takes it up when it appears.
     """
     baudrate = _checks.baudrate(baudrate)
     _checks.one_of("protocol", protocol, _checks.PROTOCOLS)
     checksum = _checks.flag("checksum", checksum)
+    require_port = _checks.flag("require_port", require_port)
     scheduler = Scheduler(
         ports.resolve(port, baudrate),
         Options(timeout=timeout, retries=retries),
@@ -241,7 +258,7 @@ async def open_bus(
     )
     modules = Modules(scheduler)
     try:
-        await scheduler.start(Supervisor(modules).run)
+        await scheduler.start(Supervisor(modules).run, require_port=require_port)
         yield Bus(modules, protocol, checksum)
     finally:
         await scheduler.aclose()

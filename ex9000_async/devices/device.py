@@ -57,6 +57,14 @@ class Device:
         return self._reference.dialect.checksum
 
     @property
+    def online(self) -> bool:
+        """Whether the port is open and the module is not offline. Looking at it sends nothing.
+
+        A module that has not been asked anything yet counts as online.
+        """
+        return self._reference.scheduler.is_up and not self._reference.module.destination.offline
+
+    @property
     def init_mode(self) -> bool:
         """Whether this is where a module in INIT mode answers: DCON, address 0, 9600 baud."""
         return may_be_in_init(self._reference.dialect, self._reference.scheduler.baudrate)

@@ -19,6 +19,8 @@ _PROBE_SPACING = 1.0
 _SLOWEST_PROBE_IF_OWED = 0.5
 # How long a module with new settings is still looked for and fed, once it has fallen silent.
 _LONGEST_MOVE = 30.0
+# How long the whole line may be silent before the port is reopened, at first and at most.
+_FIRST_RENEWAL, _SLOWEST_RENEWAL = 8.0, 64.0
 _SHORTEST_PERIOD = 1.0
 _SHARE_OF_LINE = 0.05
 # A short request, its reply and their gaps.
@@ -30,7 +32,8 @@ class Supervisor:
 
     def __init__(self, modules: Modules) -> None:
         self._modules, self._scheduler = modules, modules.scheduler
-        self._next_probe = self._next_routine = -math.inf
+        self._next_probe = self._next_routine = self._renewed_at = -math.inf
+        self._renewal_delay = _FIRST_RENEWAL
 
     def _due(self, module: Module, now: float) -> float:
         destination = module.destination
@@ -71,8 +74,10 @@ class Supervisor:
                     due, chosen = when, module
             if not scheduler.is_up:
                 await scheduler.attention.wait()
+            elif now >= (renewal_due := self._renewal_due()):
+                await self._renew_if_deaf()
             elif chosen is None or now < due:
-                await scheduler.attention.wait(min(due, owed_due))
+                await scheduler.attention.wait(min(due, owed_due, renewal_due))
             else:
                 await self._check_up(chosen)
 
@@ -86,6 +91,30 @@ class Supervisor:
         except Ex9000Error:
             return False
         return True
+
+    def _renewal_due(self) -> float:
+        silent_since = self._scheduler.silent_since
+        if silent_since > self._renewed_at:
+            self._renewal_delay = _FIRST_RENEWAL
+        return max(silent_since, self._renewed_at) + self._renewal_delay
+
+    async def _renew_if_deaf(self) -> None:
+        """An adapter can stop hearing while it stays open, and opening it again cures that."""
+        scheduler = self._scheduler
+        # A module that nobody has asked lately may show that the port is well.
+        if others := [
+            module
+            for module in self._modules
+            if module.destination.has_answered and not module.destination.offline
+        ]:
+            witness = max(
+                others, key=lambda m: (not m.destination.missing, m.destination.answered_at)
+            )
+            await self._run(Kind.SEARCH, witness.dialect, witness.dialect.ping())
+        if scheduler.now() >= self._renewal_due():
+            scheduler.renew_port()
+            self._renewed_at = scheduler.now()
+            self._renewal_delay = min(2 * self._renewal_delay, _SLOWEST_RENEWAL)
 
     async def _check_up(self, module: Module) -> None:
         scheduler, destination = self._scheduler, module.destination

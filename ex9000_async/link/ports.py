@@ -28,6 +28,8 @@ def resolve(spec: PortSpec, baudrate: int) -> Port:
         name = os.fspath(spec)
         if not name:
             raise ValueError("port is empty")
+        if "\0" in name:
+            raise ValueError(f"a port's name cannot hold a NUL character: {name!r}")
         if "://" in name:
             return _from_url(name)
         return Port(printable(name), partial(open_serial, name, baudrate))

@@ -31,6 +31,7 @@ class Destination:
         self.needs_check = False
         #: Set once its module has been moved away, until something answers here again.
         self.vacated = False
+        self.answered_at = -math.inf
         #: When a read last found it offline.
         self.asked_at = -math.inf
         #: Called when contact returns after an outage, before anything else is sent.
@@ -45,6 +46,11 @@ class Destination:
     def answered(self) -> None:
         """Note a reply from it."""
         self._strikes, self.vacated = 0, False
+
+    @property
+    def has_answered(self) -> bool:
+        """Whether a module has answered here, and has not been moved away since."""
+        return self.answered_at > -math.inf and not self.vacated
 
     @property
     def missing(self) -> bool:

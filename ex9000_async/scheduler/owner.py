@@ -17,7 +17,7 @@ from .destination import Destination
 from .events import Events
 from .job import Job, Kind, Stage
 from .keepalive import Feed, Keepalive
-from .pending import PendingJobs
+from .pending import PendingJobs, own_copy
 from .quiet import QuietWindows
 from .stats import Tally
 from .turns import KeepGap, Rest, SendFeed, SendStep, Turns
@@ -53,6 +53,13 @@ class Owner:
         self._turns = Turns(link, pending, keepalive, self._windows)
         self._lossy_until = -math.inf
         self._resting = False
+        self._handing_back = False
+        # A frame whose reply was not waited out, as the port went.
+        self._cut_off: SendStep | None = None
+        #: When any module last answered.
+        self.answered_at = -math.inf
+        #: Since when modules that used to answer have been asked in vain, with no reply from any.
+        self.silent_since = math.inf
         #: Set to end `serve` once nothing is left to do or to wait out.
         self.closing = False
 
@@ -61,9 +68,28 @@ class Owner:
         if self._resting:
             self._alarm.ring()
 
+    def hand_back(self) -> None:
+        """End `serve` before the next frame."""
+        self._handing_back = True
+        self.wake()
+
+    @property
+    def has_cut_off(self) -> bool:
+        """Whether a job's latest try ended with the port."""
+        return self._cut_off is not None and self._cut_off.job.ending is None
+
+    def retry_cut_off(self, error: Ex9000Error) -> None:
+        """Count a frame that was cut off as a try that failed with `error`."""
+        step, self._cut_off = self._cut_off, None
+        if step is not None:
+            self._retry_or_fail(step.job, step.exchange, own_copy(error))
+
     async def serve(self) -> None:
-        """Run the line until the port is lost or the bus closes."""
+        """Run the line until the port is lost or handed back, or the bus closes."""
         while self._link.failure is None:
+            if self._handing_back:
+                self._handing_back = False
+                return
             now, finished = self._now(), self.closing and not self._pending.jobs
             action = self._turns.next_action(now, feeding=not finished)
             if isinstance(action, SendStep):
@@ -107,6 +133,7 @@ class Owner:
             outcome = await link.transact(exchange, address, step.patience, limit)
         except asyncio.CancelledError:
             self._windows.open(job, now + full_wait + lateness, whole_line=True)
+            self._retry_or_fail(job, exchange, NoReplyError("a shutdown cut the wait short"))
             raise
         job.heard = outcome.reply or outcome.heard
         value, error = self._read(exchange, outcome, address)
@@ -129,6 +156,8 @@ class Owner:
                 harmless = error is not None and not error.may_have_applied
                 error = error or self._no_answer(step, outcome)
                 self._retry_or_fail(job, exchange, error, harmless=harmless)
+            else:
+                self._cut_off = step
         if is_echo_probe:
             job.echo_probed = True
 
@@ -169,6 +198,8 @@ class Owner:
     def _answered(self, job: Job[Any], outcome: Outcome) -> None:
         destination = job.destination
         self._tally.reply_times.add(outcome.duration)
+        self.answered_at = destination.answered_at = outcome.started + outcome.duration
+        self.silent_since = math.inf
         if destination.offline:
             destination.answered()
             self._events.emit(EventKind.ONLINE, "it answers again", destination)
@@ -189,6 +220,9 @@ class Owner:
         self._tally.bad_replies += garbled
         self._tally.timeouts += not garbled
         if not (job.kind.expects_silence or exchange.optional):
+            if destination.has_answered and self.silent_since == math.inf:
+                self.silent_since = self._now()
+                self._attention.ring()
             was_offline = destination.offline
             destination.missed(garbled=garbled)
             if destination.offline and not was_offline:
@@ -213,16 +247,10 @@ class Owner:
 
     def _no_answer(self, step: SendStep, outcome: Outcome) -> Ex9000Error:
         if outcome.garbled:
-            error = BadReplyError(
-                "the reply was garbled",
-                advice="Look for noise, missing termination, a wrong checksum setting, "
-                "or two modules on one address",
-            )
+            error = BadReplyError("the reply was garbled", advice=self._link.garble_advice())
             error.reply = outcome.heard
             return error
         reason = f"no reply within {round(step.timeout, 4):g} s"
         if step.timeout < step.job.options.timeout - 1e-9:
             reason += ", the longest wait that the armed watchdogs allow"
-        return NoReplyError(
-            reason, advice="Check the power, wiring, address, baud rate, protocol and checksum"
-        )
+        return NoReplyError(reason, advice=self._link.silence_advice())

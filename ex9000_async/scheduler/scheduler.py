@@ -8,7 +8,6 @@ import asyncio
 import contextlib
 import functools
 import importlib
-import math
 from collections.abc import Awaitable, Callable
 from typing import Any, TypeVar
 
@@ -18,14 +17,15 @@ from ..errors import BusClosedError, Ex9000Error, PortError
 from ..link.channel import Port, describe
 from ..link.clock import Alarm, clock_of
 from ..link.link import Link
-from ..link.wire_time import WireTime
-from ..values import EventKind, ProtocolName
+from ..values import ProtocolName
 from .destination import Destination
 from .events import Events, logger
 from .job import Job, Options
 from .keepalive import Keepalive
 from .owner import Owner
 from .pending import PendingJobs, own_copy
+from .port_keeper import PortKeeper, PortState
+from .shutdown import Shutdown, cancelled_error
 from .stats import Tally
 
 # anyio loads its back end on first use, which would block the event loop inside `open_bus`.
@@ -34,15 +34,10 @@ with contextlib.suppress(ImportError):
 
 T = TypeVar("T")
 
-_FIRST_REOPEN, _SLOWEST_REOPEN = 0.05, 1.0
 # A reply still to come would reach whoever opens the port next, so closing waits a little.
 _CLOSING_GRACE, _CLOSING_GRACE_BYTES = 0.25, 45
 # A caller that retries in a tight loop must not take the processor from the others.
 _REFUSAL_DELAY = 0.001
-
-
-def _cancelled() -> BusClosedError:
-    return BusClosedError("the bus was closed, as its task was cancelled")
 
 
 class Scheduler:
@@ -74,7 +69,7 @@ class Scheduler:
         self._link = Link(port, baudrate=baudrate, gap=gap, echo=echo, alarm=self._alarm)
         self._pending = PendingJobs(port.name, self._tally)
         self._keepalive = Keepalive(
-            WireTime(baudrate, gap, instant=not port.wire_time),
+            self._link.wire,
             self._events,
             self._tally,
             timeout=options.timeout,
@@ -93,8 +88,18 @@ class Scheduler:
             attention=self.attention,
             contact_returned=self._contact_returned,
         )
+        self._shutdown = Shutdown(lambda: self._begin_closing(cancelled_error()))
+        self._keeper = PortKeeper(
+            self._link,
+            self._owner,
+            self._pending,
+            self._events,
+            self._tally,
+            self._shutdown,
+            on_restored=self._port_restored,
+        )
         self._destinations: dict[tuple[ProtocolName, int | None, bool], Destination] = {}
-        self._opened, self._closing, self._served = (asyncio.Event() for _ in range(3))
+        self._closing, self._served = asyncio.Event(), asyncio.Event()
         # Why calls are refused, and why even the bus's own offs are.
         self._closed: BusClosedError | None = None
         self._aborted: BusClosedError | None = None
@@ -105,7 +110,7 @@ class Scheduler:
         self.wait, self.locate = self._pending.wait, self._pending.locate
         self.emit, self.log, self.events = self._events.emit, self._events.log, self._events.reader
         self.stats, self.recent_frames = self._tally.snapshot, self._link.trace.lines
-        self.wire_time = self._link.wire_time
+        self.wire_time, self.renew_port = self._link.wire.of_bytes, self._keeper.renew
         self.feed, self.heartbeat = self._keepalive.set, self._keepalive.beat
         self.check_watchdog = self._keepalive.check_watchdog
         self.check_timeout = self._keepalive.check_timeout
@@ -113,7 +118,12 @@ class Scheduler:
     @property
     def is_up(self) -> bool:
         """Whether the bus and its port are open."""
-        return self._closed is None and self._link.failure is None
+        return self._closed is None and self._keeper.state is PortState.CONNECTED
+
+    @property
+    def silent_since(self) -> float:
+        """Since when modules that used to answer have been asked in vain, or else infinity."""
+        return self._owner.silent_since
 
     @property
     def is_busy(self) -> bool:
@@ -139,15 +149,30 @@ class Scheduler:
             destination.on_return()
         self.ask_for_check(destination)
 
+    def _port_restored(self) -> None:
+        for destination in list(self._destinations.values()):
+            destination.interruptions += 1
+            self._contact_returned(destination)
+        self.attention.ring()
+
+    def _check_loop(self) -> None:
+        if asyncio.get_running_loop() is self._loop:
+            return
+        if self._loop.is_closed():
+            raise RuntimeError(
+                "this bus belongs to another event loop, which has ended, as at the end of "
+                "asyncio.run; open and use the bus within one run, or through one blocking portal"
+            )
+        raise RuntimeError(
+            "this bus belongs to another event loop; from another thread, use a blocking portal, "
+            "and under pytest-asyncio give the fixture and the test the same loop_scope"
+        )
+
     def submit(self, job: Job[T]) -> Job[T]:
         """Queue a job and return the one to wait for. That has ended already if it was refused."""
-        if asyncio.get_running_loop() is not self._loop:
-            raise RuntimeError(
-                "this bus belongs to another event loop; under pytest-asyncio, "
-                "give the fixture and the test the same loop_scope"
-            )
+        self._check_loop()
         closed = self._aborted if job.kind.is_own_off else self._closed
-        refusal: Ex9000Error | None = closed or self._link.failure
+        refusal: Ex9000Error | None = closed or self._keeper.admit()
         if refusal is None:
             try:
                 job = self._pending.add(job)
@@ -185,11 +210,22 @@ class Scheduler:
             self.locate(error, destination, operation)
             raise error
 
-    async def start(self, *tasks: Callable[[], Awaitable[None]]) -> None:
+    async def wait_connected(self) -> None:
+        """Wait until the port is open, unless the bus closes first."""
+        self._check_loop()
+        while self._closed is None and self._keeper.state is not PortState.CONNECTED:
+            await self._keeper.changed.wait()
+        if self._closed is not None:
+            error = own_copy(self._closed)
+            error.port, error.operation = self.port_name, "wait_connected"
+            raise error
+
+    async def start(self, *tasks: Callable[[], Awaitable[None]], require_port: bool) -> None:
         """Open the port, and run `tasks` beside the owner and the keepalive."""
-        name = f"ex9000 bus on {self.port_name}"
-        self._host = self._loop.create_task(self._run(self._keepalive.run, *tasks), name=name)
-        await self._opened.wait()
+        first_attempt = self._keeper.changed
+        run = self._run(require_port, self._keepalive.run, *tasks)
+        self._host = self._loop.create_task(run, name=f"ex9000 bus on {self.port_name}")
+        await first_attempt.wait()
         if self._failure is not None:
             raise self._failure
 
@@ -203,27 +239,29 @@ class Scheduler:
     def _begin_closing(self, error: BusClosedError) -> None:
         if self._closed is not None:
             return
+        self._closed, self._owner.closing = error, True
         for callback in list(self.on_close):
             callback()
-        self._closed = error
         self._pending.fail_where(self._pending.jobs, lambda job: not job.must_finish, error)
-        self._owner.closing = True
         self._closing.set()
+        self._keeper.wake()
         self._alarm.ring()
 
-    async def _run(self, *tasks: Callable[[], Awaitable[None]]) -> None:
+    async def _run(self, require_port: bool, *tasks: Callable[[], Awaitable[None]]) -> None:
+        persist = self._shutdown.persist
         try:
             async with contextlib.AsyncExitStack() as stack, anyio.create_task_group() as group:
                 if self._link.port.wire_time:
                     self._alarm.sharpen(stack)
-                group.start_soon(self._own_port, name="ex9000 owner")
+                group.start_soon(self._own_port, require_port, name="ex9000 owner")
                 for task in tasks:
                     guarded = functools.partial(self._guard, task)
-                    group.start_soon(self._persist, guarded, name=f"ex9000 {task.__qualname__}")
-                await self._persist(self._wait_until_closed)
+                    group.start_soon(persist, guarded, name=f"ex9000 {task.__qualname__}")
+                await persist(self._wait_until_closed)
                 group.cancel_scope.cancel()
         finally:
-            self._abort(_cancelled())
+            self._abort(cancelled_error())
+            self._shutdown.end()
             for callback in self.after_close:
                 callback()
             self._events.end()
@@ -233,96 +271,40 @@ class Scheduler:
         while self._pending.jobs:
             with contextlib.suppress(Exception):
                 await self._pending.wait(next(iter(self._pending.jobs)))
-        with anyio.move_on_after(_CLOSING_GRACE + self._link.wire_time(_CLOSING_GRACE_BYTES)):
+        with anyio.move_on_after(_CLOSING_GRACE + self.wire_time(_CLOSING_GRACE_BYTES)):
             await self._served.wait()
 
-    async def _persist(self, work: Callable[[], Awaitable[None]]) -> None:
-        """Take a first cancellation from outside as closing, which still needs `work`.
-
-        `asyncio.run` and many signal handlers cancel every task, and a pulse must end even then.
-        """
-        try:
-            await work()
-        except asyncio.CancelledError:
-            task = asyncio.current_task()
-            if task is None or anyio.current_effective_deadline() == -math.inf:
-                raise
-            task.uncancel()
-        else:
-            return
-        self._begin_closing(_cancelled())
-        await work()
-
     def _abort(self, error: BusClosedError) -> None:
-        self._begin_closing(error)
         self._aborted = self._aborted or error
+        self._begin_closing(error)
         self._pending.fail_all(error)
-        self._opened.set()
-
-    def _crashed(self, crash: Exception) -> None:
-        logger.error("%s: a task of the bus crashed", self.port_name, exc_info=crash)
-        error = BusClosedError(
-            f"a task of the bus crashed: {describe(crash)}",
-            advice="Open a new bus, and report this with the traceback",
-            port=self.port_name,
-        )
-        error.__cause__ = crash.exceptions[0] if isinstance(crash, ExceptionGroup) else crash
-        self._failure = error
-        self._abort(error)
 
     async def _guard(self, task: Callable[[], Awaitable[None]]) -> None:
         try:
             await task()
         except Exception as crash:
-            self._crashed(crash)
+            logger.error("%s: a task of the bus crashed", self.port_name, exc_info=crash)
+            error = BusClosedError(
+                f"a task of the bus crashed: {describe(crash)}",
+                advice="Open a new bus, and report this with the traceback",
+                port=self.port_name,
+            )
+            error.__cause__ = crash.exceptions[0] if isinstance(crash, ExceptionGroup) else crash
+            self._failure = error
+            self._abort(error)
 
-    async def _own_port(self) -> None:
+    async def _own_port(self, required: bool) -> None:
         """The owner task."""
-        try:
-            await self._guard(self._open_and_reopen)
-        finally:
-            # If this task alone was cancelled, no caller may be left waiting for it.
-            self._abort(_cancelled())
-            self._served.set()
 
-    async def _open_and_reopen(self) -> None:
-        delay = _FIRST_REOPEN
-        while self._closed is None:
-            began = self.now()
+        async def keep() -> None:
             try:
-                await self._serve_port()
+                await self._keeper.run(required=required)
             except PortError as error:
-                error.port = self.port_name
-                if not self._opened.is_set():
-                    self._failure = error
-                    return
-                self._link.failure = error
-            else:
-                if self.now() - began > _SLOWEST_REOPEN:
-                    delay = _FIRST_REOPEN
-            with anyio.move_on_after(delay):
-                await self._closing.wait()
-            delay = min(2 * delay, _SLOWEST_REOPEN)
+                self._failure = error
 
-    async def _serve_port(self) -> None:
-        channel = await self._link.open()
         try:
-            if self._opened.is_set():
-                self._events.emit(EventKind.PORT_RESTORED, "the port is open again")
-                for destination in list(self._destinations.values()):
-                    destination.interruptions += 1
-                    self._contact_returned(destination)
-            self._opened.set()
-            async with anyio.create_task_group() as group:
-                group.start_soon(self._persist, channel.listen, name="ex9000 listener")
-                await self._persist(self._owner.serve)
-                if (failure := self._link.failure) is not None:
-                    self._tally.port_losses += 1
-                    self._events.emit(EventKind.PORT_LOST, failure.reason)
-                    self._pending.fail_all(failure)
-                group.cancel_scope.cancel()
-                return
-            self._abort(_cancelled())  # Only a cancelled listener gets here.
+            await self._guard(keep)
         finally:
-            with anyio.CancelScope(shield=True):
-                await channel.aclose()
+            # If this task alone has ended, no caller may be left waiting for it.
+            self._abort(cancelled_error())
+            self._served.set()

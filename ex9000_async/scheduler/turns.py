@@ -118,7 +118,7 @@ class Turns:
         if step is None:
             return keepalive.next_feed(now, held_until or now, only_if_forced=bool(held_until))
         # On a machine too slow for the plan, feeding could otherwise take every turn.
-        if self._feeds_in_a_row > 3 * len(keepalive):
+        if self._feeds_in_a_row > 3 * len(keepalive) and not self._link.in_greeting:
             return None
         return keepalive.next_feed(now, self._busy_until(step, now), only_if_forced=False)
 

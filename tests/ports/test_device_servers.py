@@ -75,10 +75,8 @@ async def test_what_a_server_kept_answers_no_call(protocol, delays, connecting):
     async with ex.open_bus(server.open) as bus:
         with pytest.raises(ex.NoReplyError):
             await call_that_it_would_answer(bus, protocol)
-        events = bus.events()
         server.drop()
-        while (await anext(events)).kind != "port_restored":
-            pass
+        await asyncio.sleep(0.001)
         with pytest.raises(ex.NoReplyError):
             await call_that_it_would_answer(bus, protocol)
 
@@ -118,7 +116,7 @@ async def test_watchdogs_are_fed_while_a_call_waits_for_quiet(protocol):
 
     async with ex.open_bus(connect, protocol=protocol) as bus:
         relays, answers = bus.device(1, "EX9060"), []
-        await relays.arm_watchdog(0.6)
+        await relays.arm_watchdog(0.4)
         line.unplug()
         line.plug_in()
         async with running(poll(relays.read_inputs, answers)):
