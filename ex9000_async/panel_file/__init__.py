@@ -1,0 +1,1 @@
+"""Reads a panel file, and finds all of its mistakes without opening a port."""
