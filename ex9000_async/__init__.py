@@ -21,6 +21,11 @@ from .errors import (
     WatchdogTrippedError,
 )
 from .models import MODELS, Model
+from .panel.panel import Panel, open_panel
+from .panel.points import Counter, Input, Output
+from .panel.values import Change, ModuleStatus, PanelEvent
+from .panel_file.load import load_panel
+from .settings import PanelFileError, PanelSettings
 from .timing import LineTiming, check_watchdog_time
 from .values import (
     Bits,
@@ -48,8 +53,10 @@ __all__ = [
     "Bits",
     "Bus",
     "BusClosedError",
+    "Change",
     "Config",
     "ConfigResult",
+    "Counter",
     "Device",
     "DeviceOfflineError",
     "Event",
@@ -57,13 +64,20 @@ __all__ = [
     "Ex9000Error",
     "FoundModule",
     "IOState",
+    "Input",
     "InputChange",
     "InterlockError",
     "Latches",
     "LineTiming",
     "Model",
+    "ModuleStatus",
     "NoReplyError",
+    "Output",
     "OutputsWouldMoveError",
+    "Panel",
+    "PanelEvent",
+    "PanelFileError",
+    "PanelSettings",
     "PortError",
     "Priority",
     "PulseTotals",
@@ -74,5 +88,7 @@ __all__ = [
     "WatchdogStatus",
     "WatchdogTrippedError",
     "check_watchdog_time",
+    "load_panel",
     "open_bus",
+    "open_panel",
 ]

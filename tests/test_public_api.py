@@ -14,7 +14,7 @@ from ex9000_async import cli, pytest_plugin, sim
 SNAPSHOT = Path(__file__).with_name("public_api.txt")
 ROOT = Path(__file__).parent.parent
 # The library makes these, so their constructors are not public.
-NOT_CONSTRUCTED = (ex.Bus, ex.Device, sim.Module)
+NOT_CONSTRUCTED = (ex.Bus, ex.Device, ex.Panel, ex.Input, ex.Output, ex.Counter, sim.Module)
 
 
 def signature(function):
@@ -41,7 +41,9 @@ def describe(name, thing):
             sim.Line: sim.Line(),
             sim.Module: sim.Line().add(1, "9060"),
         }
-        for member in sorted({*vars(thing), *getattr(instance.get(thing), "__dict__", ())}):
+        ours = [base for base in thing.__mro__ if base.__module__.startswith("ex9000_async")]
+        members = {member for base in ours for member in vars(base)}
+        for member in sorted({*members, *getattr(instance.get(thing), "__dict__", ())}):
             if member[0] != "_" and member not in fields:
                 yield from describe(f"{name}.{member}", getattr(thing, member, None))
 

@@ -1,0 +1,177 @@
+"""`open_panel` and `Panel`."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Mapping
+from types import MappingProxyType
+from typing import Any
+
+import attrs
+
+from .. import _checks
+from .._opening import kept_open
+from ..errors import UnsupportedError
+from ..panel_file.load import Source, load
+from ..settings import PanelSettings
+from .engine import Engine
+from .points import Counter, Input, Output
+from .values import Change, ModuleStatus, PanelEvent
+
+
+class Panel:
+    """Named points with current values and rules, from `open_panel`.
+
+    Use it from the event loop that opened it.
+    """
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine, self._core = engine, engine.core
+        settings, signals = engine.settings, engine.signals
+        self._inputs = {name: Input(signals[name]) for name in settings.inputs}
+        self._outputs = {name: Output(signals[name]) for name in settings.outputs}
+        self._counters = {
+            name: Counter(signals[name], each.unit) for name, each in settings.counters.items()
+        }
+
+    def __repr__(self) -> str:
+        return f"<Panel {self.settings.name}>"
+
+    @property
+    def settings(self) -> PanelSettings:
+        """What its file says."""
+        return self._engine.settings
+
+    @property
+    def inputs(self) -> Mapping[str, Input]:
+        """Its inputs by name."""
+        return MappingProxyType(self._inputs)
+
+    @property
+    def outputs(self) -> Mapping[str, Output]:
+        """Its outputs by name."""
+        return MappingProxyType(self._outputs)
+
+    @property
+    def counters(self) -> Mapping[str, Counter]:
+        """Its counters by name."""
+        return MappingProxyType(self._counters)
+
+    @property
+    def modules(self) -> Mapping[str, ModuleStatus]:
+        """Each module's status at this moment, by name."""
+        return MappingProxyType({n: module.status for n, module in self._engine.modules.items()})
+
+    def changes(self) -> AsyncIterator[Change[Any]]:
+        """Iterate over every point's value at this call, then each change, until the panel closes.
+
+        A timeout around one step does not end the iterator. A reader that falls 1,000 changes
+        behind loses some that later ones outdate, and never a point's latest value.
+
+        Raises:
+            BusClosedError: From the iterator, if the panel has crashed.
+        """
+        now, signals = time.time(), self._engine.signals.values()
+        return self._core.changes.reader(Change(each.name, each.value, now) for each in signals)
+
+    def module_changes(self) -> AsyncIterator[Change[ModuleStatus]]:
+        """As `changes`, for each module's status."""
+        now = time.time()
+        return self._core.module_changes.reader(Change(*each, now) for each in self.modules.items())
+
+    def events(self) -> AsyncIterator[PanelEvent]:
+        """Iterate over the events of all lines, from this call until the panel closes.
+
+        Raises:
+            BusClosedError: From the iterator, if the panel has crashed.
+        """
+        return self._core.events.reader()
+
+    def snapshot(self) -> dict[str, Any]:
+        """Give the points, the modules and the lines as plain data for `json.dumps`."""
+        points: list[Input | Output | Counter] = [
+            *self._inputs.values(),
+            *self._outputs.values(),
+            *self._counters.values(),
+        ]
+        fields = ("kind", "module", "value", "time", "unit")
+        lines = self._engine.lines
+        return {
+            "name": self.settings.name,
+            "points": {p.name: {field: getattr(p, field) for field in fields} for p in points},
+            "modules": {name: attrs.asdict(status) for name, status in self.modules.items()},
+            "lines": {name: {"connected": line.bus.connected} for name, line in lines.items()},
+        }
+
+    async def ready(self) -> None:
+        """Wait until every module has been read and set up, or found to need a `reset`.
+
+        While a module is absent this goes on waiting, so bound it with `asyncio.timeout`.
+
+        Raises:
+            BusClosedError: The panel has closed.
+        """
+        self._core.check_call()
+        while not self._core.ready.is_set():
+            await self._core.ready.wait()
+        self._core.check_call()
+
+    async def reset(self) -> None:
+        """Acknowledge trips: clear them, arm the watchdogs again, and let outputs be switched on.
+
+        A module whose safe values are not stored yet has its outputs moved to them.
+
+        Raises:
+            Ex9000Error: A module could not be reset. The others were, and it is not tried again.
+            UnsupportedError: The panel is read-only.
+        """
+        self._core.check_call()
+        if self._core.read_only:
+            raise UnsupportedError("the panel is read-only, so it cannot be reset")
+        resets = (keeper.reset() for keeper in self._engine.keepers)
+        for error in filter(None, await asyncio.gather(*resets, return_exceptions=True)):
+            raise error
+
+    def heartbeat(self) -> None:
+        """Show that the application is alive, on every line that has `heartbeat` in the file."""
+        for line in self._engine.lines.values():
+            line.bus.heartbeat()
+
+
+@kept_open
+async def open_panel(
+    settings: Source, *, ports: Mapping[str, Any] | None = None, read_only: bool = False
+) -> AsyncIterator[Panel]:
+    """Open a panel. Ports and modules may be absent, and are taken up when they appear.
+
+    Closing switches off every output that has a rule or a timer. Modules with `watchdog` go to
+    their safe values and are disarmed.
+
+    Args:
+        settings: The path of a panel file, a mapping of its shape, or a `PanelSettings`.
+        ports: By a line's name, a port to use in place of the file's: anything `open_bus` takes.
+        read_only: Only poll. Nothing is armed, fed or written, and no rule is enforced.
+
+    Raises:
+        PanelFileError: The settings have mistakes. No port was opened.
+        OSError: The file cannot be read.
+        ValueError: `ports` names an unknown line, or has a malformed port.
+        TypeError: An argument has the wrong type.
+    """
+    read_only = _checks.flag("read_only", read_only)
+    if not (ports is None or isinstance(ports, Mapping)):
+        raise TypeError(f"ports must map lines' names to ports, not {ports!r}")
+    ports = dict(ports or {})
+    if isinstance(settings, Mapping | PanelSettings):
+        checked = load(settings, ports)
+    else:
+        checked = await asyncio.to_thread(load, settings, ports)
+    if unknown := [name for name in ports if name not in checked.lines]:
+        raise ValueError(
+            f"ports names {unknown[0]!r}, but the lines are {', '.join(checked.lines)}"
+        )
+    engine = Engine(checked, ports, read_only)
+    try:
+        await engine.start()
+        yield Panel(engine)
+    finally:
+        await engine.aclose()

@@ -1,0 +1,147 @@
+"""The points of a panel, as its users see them."""
+
+import asyncio
+from typing import ClassVar, Literal
+
+from .. import _checks
+from ..errors import UnsupportedError
+from .relay import Relay
+from .signals import Signal
+from .states import Purpose
+from .writing import retold
+
+
+class Point:
+    """One named channel. Looking at it causes no traffic."""
+
+    kind: ClassVar[Literal["input", "output", "counter"]]
+
+    def __init__(self, signal: Signal, unit: str | None = None) -> None:
+        self._signal, self._unit = signal, unit
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.name} = {self._signal.value}>"
+
+    @property
+    def name(self) -> str:
+        """Its name in the file."""
+        return self._signal.name
+
+    @property
+    def module(self) -> str:
+        """The name of its module."""
+        return self._signal.module.name
+
+    @property
+    def unit(self) -> str | None:
+        """A counter's unit, if the file gives one."""
+        return self._unit
+
+
+class Switch(Point):
+    """A point that is on or off."""
+
+    @property
+    def value(self) -> bool | None:
+        """Whether it is on, or `None` while that is not known."""
+        value: bool | None = self._signal.value
+        return value
+
+    async def wait_for(self, value: bool | None) -> None:
+        """Return once it has this value, which may be at once. `None` waits for an outage.
+
+        Raises:
+            BusClosedError: The panel has closed.
+            TypeError: `value` is not True, False or None.
+        """
+        wanted = None if value is None else _checks.flag("value", value)
+        signal = self._signal
+        signal.core.check_call(while_closing=True)
+        if signal.value is wanted:
+            return
+        waiter: asyncio.Future[bool] = signal.core.loop.create_future()
+        signal.waiters[waiter] = wanted
+        try:
+            if not await waiter:
+                raise signal.core.closed_error()
+        finally:
+            del signal.waiters[waiter]
+
+
+class Input(Switch):
+    """An input of a panel. Its value is inverted and debounced as the file says."""
+
+    kind = "input"
+
+    @property
+    def time(self) -> float | None:
+        """When its module last answered a poll of it, in Unix time; `None` before that."""
+        return self._signal.module.inputs_time
+
+
+class Output(Switch):
+    """An output of a panel. Its value is what the module last confirmed."""
+
+    kind = "output"
+    _signal: Relay
+
+    @property
+    def time(self) -> float | None:
+        """When its module last confirmed its value, in Unix time; `None` before that."""
+        times = (self._signal.module.outputs_time, self._signal.written_time)
+        return max(filter(None, times), default=None)
+
+    async def set(self, on: bool, *, seconds: float | None = None) -> None:
+        """Switch it under its rules, and return once the module has confirmed that.
+
+        An "on" that raises or is cancelled leaves the output off, unless it was on before. An "off"
+        that raises or is cancelled still goes out, as soon as the module can be reached.
+
+        Args:
+            on: True or False.
+            seconds: With "on", switch it off again after this long. A later call replaces that.
+
+        Raises:
+            InterlockError: A rule refuses "on", or a later call displaced it.
+            BusClosedError: The panel has closed.
+            UnsupportedError: The panel is read-only.
+            Ex9000Error: The module is out of contact, or the write failed.
+            ValueError: `seconds` is not above 0, or comes with "off".
+            TypeError: An argument has the wrong type.
+        """
+        on = _checks.flag("on", on)
+        if seconds is not None:
+            seconds = _checks.positive("seconds", seconds)
+            if not on:
+                raise ValueError('seconds goes only with "on": nothing is ever switched on late')
+        relay = self._signal
+        relay.core.check_call(while_closing=not on)
+        if relay.core.read_only:
+            raise UnsupportedError(f"the panel is read-only, so {self.name} cannot be set")
+        if on:
+            error = await relay.switch_on(seconds, Purpose.CALL)
+        else:
+            error = await relay.switch_off("a later call switched it off")
+        if error is not None:
+            error = retold(error, may_have_applied=error.may_have_applied)
+            error.operation = f"{self.name} {'on' if on else 'off'}"
+            # A caller that retries a refusal in a tight loop must not starve the polls.
+            await asyncio.sleep(0.001)
+            raise error
+
+
+class Counter(Point):
+    """A counter of a panel."""
+
+    kind = "counter"
+
+    @property
+    def value(self) -> float | None:
+        """Its pulses since the panel first read it, times `scale`; `None` while not known."""
+        value: float | None = self._signal.value
+        return value
+
+    @property
+    def time(self) -> float | None:
+        """When its module last answered a poll of it, in Unix time; `None` before that."""
+        return self._signal.module.counters_time

@@ -1,0 +1,108 @@
+"""The inside of a point: its value, and who hears of a change. Outputs are in relay.py."""
+
+import asyncio
+import decimal
+import time
+from typing import TYPE_CHECKING, Any
+
+from ..settings import CounterSettings, InputSettings
+from .tasks import resolve
+from .values import Change
+
+if TYPE_CHECKING:
+    from .module import Module
+    from .relay import Relay
+
+# Three polls 0.1 s apart must make 0.3 s, whatever the rounding.
+_ROUNDING = 0.001
+
+
+class Signal:
+    """A point's current value, which is None while it is not known."""
+
+    def __init__(self, name: str, module: "Module", channel: int) -> None:
+        self.name, self.module, self.core = name, module, module.core
+        self.channel, self.bit = channel, 1 << channel
+        self.value: Any = None
+        #: The outputs whose rules look at this point.
+        self.watchers: list[Relay] = []
+        #: The calls of `wait_for`, with the value that each wants. False ends one unfulfilled.
+        self.waiters: dict[asyncio.Future[bool], bool | None] = {}
+
+    @property
+    def going_off(self) -> bool:
+        """Whether the panel has decided to switch it off, and has not succeeded yet."""
+        return False
+
+    @property
+    def coming_on(self) -> bool:
+        """Whether the panel is about to switch it on."""
+        return False
+
+    def show(self, value: float | None) -> None:
+        """Take a value. If it is new, tell the readers and mark the outputs that depend on it."""
+        if value != self.value:
+            self.value = value
+            self.core.changes.put(Change(self.name, value, time.time()))
+            self.core.recheck(self.watchers)
+            for waiter, wanted in self.waiters.items():
+                if wanted is value:
+                    resolve(waiter, True)
+
+    def forget(self) -> None:
+        """Its module is out of contact."""
+        self.show(None)
+
+    def close(self) -> None:
+        """End every call that waits for it."""
+        for waiter in self.waiters:
+            resolve(waiter, False)
+        self.value = None
+
+
+class Sensor(Signal):
+    """An input, inverted and debounced."""
+
+    def __init__(self, name: str, module: "Module", settings: InputSettings) -> None:
+        super().__init__(name, module, settings.channel)
+        self._settings = settings
+        self._last_shown: bool | None = None
+        self._differs_since: float | None = None
+
+    def sample(self, inputs: int, now: float) -> bool:
+        """Take a reading of the module's inputs. Return whether it awaits its debounce time."""
+        level = bool(inputs & self.bit) != self._settings.invert
+        if self._last_shown in (None, level):
+            self._differs_since = None
+        elif self._differs_since is None:
+            self._differs_since = now
+        since, debounce = self._differs_since, self._settings.debounce
+        if since is not None and now - since < debounce - _ROUNDING:
+            return True
+        self._last_shown, self._differs_since = level, None
+        self.show(level)
+        return False
+
+    def forget(self) -> None:
+        """Its module is out of contact, and time unseen does not count toward the debounce."""
+        self._differs_since = None
+        super().forget()
+
+
+class Meter(Signal):
+    """A counter, scaled."""
+
+    def __init__(self, name: str, module: "Module", settings: CounterSettings) -> None:
+        super().__init__(name, module, settings.channel)
+        self._scale = settings.scale
+        self.pulses = 0
+
+    def count(self, pulses: int) -> None:
+        """Take the total of pulses since the panel opened."""
+        self.pulses = pulses
+        if isinstance(self._scale, int):
+            self.show(pulses * self._scale)
+        else:
+            # In decimal, 3 pulses of 0.1 L are 0.3 L and not 0.30000000000000004.
+            numerator, denominator = decimal.Decimal(str(self._scale)).as_integer_ratio()
+            self.show(pulses * numerator / denominator)
