@@ -47,7 +47,7 @@ def other_pythons(session: nox.Session) -> None:
 @nox.session
 def lint(session: nox.Session) -> None:
     """Check style and the direction of imports."""
-    session.install("-e", ".", "ruff~=0.17.0", "import-linter>=2.5")
+    session.install("-e", ".", "ruff~=0.17.0", "import-linter>=2.18")
     session.run("ruff", "check", ".")
     session.run("ruff", "format", "--check", ".")
     session.run("lint-imports")

@@ -7,8 +7,9 @@ code with the driver, so that the two cannot agree on a mistake.
 from ._faults import Fault
 from ._line import Line
 from ._module import Module
+from ._plant import Plant
 from ._pty import serve_pty
-from ._records import Frame, LineStats, OutputChange
+from ._records import Frame, LineStats, OutputChange, PointChange
 from ._tcp import serve_tcp
 
 __all__ = [
@@ -18,6 +19,8 @@ __all__ = [
     "LineStats",
     "Module",
     "OutputChange",
+    "Plant",
+    "PointChange",
     "serve_pty",
     "serve_tcp",
 ]

@@ -35,6 +35,18 @@ class OutputChange:
     outputs: Bits
 
 
+@attrs.frozen
+class PointChange:
+    """An item of `Plant.history`: a point's true value from `time` on, by the event loop's clock.
+
+    The value is a bool for an input or an output, and all its pulses so far for a counter.
+    """
+
+    time: float
+    name: str
+    value: bool | int
+
+
 @attrs.frozen(kw_only=True)
 class LineStats:
     """How the host has behaved since the line was made.

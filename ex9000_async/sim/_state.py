@@ -69,6 +69,9 @@ class State:
         # These are the world outside the module.
         self.connected = True
         self.inputs = 0
+        self.true_counts = [0] * model.inputs
+        #: Told the time of each change of its inputs, its outputs or its counts.
+        self.on_change: Callable[[float], None] = lambda time: None
         self.trips = 0
         self.eeprom_writes = 0
         self.history: deque[OutputChange] = deque(maxlen=KEPT)
@@ -109,7 +112,7 @@ class State:
     def clear_latches(self) -> None:
         self.inputs_high = self.inputs_low = self.outputs_high = self.outputs_low = 0
 
-    def set_input(self, channel: int, on: bool) -> None:
+    def set_input(self, channel: int, on: bool, time: float | None = None) -> None:
         bit = 1 << channel
         if bool(self.inputs & bit) == on:
             return
@@ -120,15 +123,18 @@ class State:
             self.inputs_low |= bit
         if on == self.counts_rising:
             self._count(channel, 1)
+        self.on_change(self.time if time is None else time)
 
     def pulse_input(self, channel: int, count: int) -> None:
         if count:
             self.inputs_high |= 1 << channel
             self.inputs_low |= 1 << channel
             self._count(channel, count)
+            self.on_change(self.time)
 
     def _count(self, channel: int, edges: int) -> None:
         self.counters[channel] = (self.counters[channel] + edges) % COUNTER_WRAP
+        self.true_counts[channel] += edges
 
     def write_outputs(self, mask: int, value: int) -> bool:
         """Obey the host, unless tripped."""
@@ -143,8 +149,9 @@ class State:
         self.outputs_low |= self.outputs & ~outputs
         self.outputs = outputs
         self.history.append(OutputChange(time, Bits(outputs, self.model.outputs)))
+        self.on_change(time)
         for output, target, channel in self.wires:
-            target.set_input(channel, bool(outputs >> output & 1))
+            target.set_input(channel, bool(outputs >> output & 1), time)
 
     def feed(self) -> None:
         self._fed_at = self.time
