@@ -35,6 +35,7 @@ _REPORTED_FRAMES = 30
 _TRIES, _PAUSE = 3, 0.3
 # Each running test's bus. An item's stash would need pytest 7.
 _BUSES: weakref.WeakKeyDictionary[pytest.Item, ex.Bus] = weakref.WeakKeyDictionary()
+_PLANTS: weakref.WeakKeyDictionary[pytest.Item, list[sim.Plant]] = weakref.WeakKeyDictionary()
 _WIRE_TIME = "bytes on ex9000_line take as long as on a real line"
 _INSTALL = 'pip install --upgrade "pytest>=8.4" "pytest-asyncio>=1.1"'
 
@@ -165,6 +166,24 @@ def ex9000_line(request: pytest.FixtureRequest) -> sim.Line:
     )
 
 
+@pytest.fixture
+def ex9000_plant(request: pytest.FixtureRequest) -> Iterator[Callable[..., sim.Plant]]:
+    """`ex9000_plant(settings)` gives a fresh `sim.Plant` of a panel file, with wire time.
+
+    The report of a failed test shows its timeline. A test that uses this skips on a real line.
+    """
+    _skip_on_a_real_line(request.config)
+    plants = _PLANTS.setdefault(request.node, [])
+
+    def build(settings: Any, *, wire_time: bool = True) -> sim.Plant:
+        plants.append(sim.Plant(settings, wire_time=wire_time))
+        return plants[-1]
+
+    yield build
+    # An item lives as long as the session, and a plant's logs can take megabytes.
+    plants.clear()
+
+
 @contextlib.contextmanager
 def _sigterm_as_interrupt() -> Iterator[None]:
     """A cancelled CI job would otherwise end with no teardown, and with its relays on."""
@@ -274,3 +293,7 @@ def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, Any, None]:
         for bus in dict.fromkeys(value for value in values if isinstance(value, ex.Bus)):
             if frames := bus.recent_frames()[-_REPORTED_FRAMES:]:
                 report.sections.append((f"last frames of {bus!r}", "\n".join(frames)))
+        for plant in _PLANTS.get(item, ()):
+            # An expectation that failed has shown the timeline already.
+            if "Last frames:" not in report.longreprtext:
+                report.sections.append((f"timeline of {plant!r}", plant.timeline()))

@@ -257,3 +257,32 @@ async def test_unmarked(ex9000_line):
 @pytest.mark.parametrize(("options", "passed"), [([], 1), (["--ex9000-wire-time"], 2)])
 def test_a_mark_or_an_option_gives_the_line_wire_time(run, options, passed):
     run(TIMED, "--strict-markers", *options).assert_outcomes(passed=passed, failed=2 - passed)
+
+
+PLANT = """
+import pytest
+import ex9000_async as ex
+
+SETTINGS = {
+    "lines": {"main": {}},
+    "modules": {"pumps": {"address": 1, "model": "EX9060"}},
+    "outputs": {"pump": {"module": "pumps", "channel": 0}},
+}
+
+@pytest.mark.asyncio
+async def test_it(ex9000_plant):
+    plant = ex9000_plant(SETTINGS)
+    assert plant.ports["main"].wire_time
+    async with ex.open_panel(SETTINGS, ports=plant.ports) as panel:
+        await panel.ready()
+        await panel.outputs["pump"].set(True)
+    assert not plant.outputs["pump"]
+"""
+
+
+def test_a_failure_shows_the_timeline_of_the_plant(run):
+    result = run(PLANT)
+    result.assert_outcomes(failed=1)
+    result.stdout.fnmatch_lines(
+        ["*timeline of <sim.Plant*", "*  pump on", "*main > 01 05 00 00 FF 00 8C 3A  to pumps"]
+    )
