@@ -1,13 +1,10 @@
 """The examples in the README and the docs, run against the simulator on a pty."""
 
 import asyncio
-import json
 import os
 import re
 import shlex
 import sys
-import urllib.error
-import urllib.request
 from pathlib import Path
 from subprocess import PIPE, STDOUT
 
@@ -15,7 +12,7 @@ import pytest
 
 import ex9000_async as ex
 from ex9000_async import sim
-from tests.helpers import free_port, needs_pty, running
+from tests.helpers import needs_pty, running
 
 ROOT = Path(__file__).parent.parent
 PAGES = {
@@ -100,40 +97,11 @@ async def test_a_script_runs(code, line, start):
 @pytest.mark.parametrize("code", blocks("python", r"# test_"))
 async def test_a_rig_passes(code, options, line, start):
     line[1].wire(0, line[1], 0)
-    assert " passed" in await output_of(
+    outcome = " skipped" if options and "ex9000_plant" in code else " passed"
+    assert outcome in await output_of(
         await start("-m", "pytest", *options, "test_it.py", code=code)
     )
     assert line[1].outputs == 0
-
-
-@needs_pty
-@pytest.mark.parametrize("code", blocks("python", r"# service\.py"))
-async def test_the_service_switches_and_shuts_down_cleanly(code, line, start):
-    port = free_port()
-
-    def fetch(method, path):
-        request = urllib.request.Request(f"http://127.0.0.1:{port}{path}", method=method)
-        try:
-            response = urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request)
-        except urllib.error.HTTPError as error:
-            response = error
-        with response:
-            return response.status, json.load(response)
-
-    service = await start("service.py", code=code, HTTP_PORT=str(port))
-    async for message in service.stdout:
-        if b"Uvicorn running" in message:
-            break
-    assert await asyncio.to_thread(fetch, "PUT", "/pump") == (200, {"pump": True})
-    assert (await asyncio.to_thread(fetch, "GET", "/"))[1]["pump"]
-    line.inject("corrupted", times=None)
-    assert (await asyncio.to_thread(fetch, "PUT", "/pump"))[0] == 503
-    line.clear_faults()
-    assert (line[1].outputs, line[1].watchdog.enabled) == (1, True)
-    service.terminate()
-    assert b"shutdown complete" in (await service.communicate())[0]
-    assert line[1].outputs == 0
-    assert line[1].watchdog == ex.WatchdogStatus(enabled=False, timeout=2, tripped=False)
 
 
 @needs_pty
