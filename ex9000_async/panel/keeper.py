@@ -17,7 +17,8 @@ from .module import Module
 from .relay import Relay
 from .states import Contact, Hold, Purpose, Setup
 
-_SETUP_RETRY = 1.0
+# Arming counts as a heartbeat even if it fails, so it must not be tried at a steady pace.
+_FIRST_RETRY, _SLOWEST_RETRY = 0.5, 300.0
 
 
 class Keeper:
@@ -34,12 +35,13 @@ class Keeper:
 
     async def run(self) -> None:
         """Set the module up now, and again after each doubt about it."""
-        module = self.module
+        module, delay = self.module, _FIRST_RETRY
         while True:
             retry = module.setup is Setup.FAILED and module.contact is Contact.UP
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_SETUP_RETRY if retry else None):
+                async with asyncio.timeout(delay if retry else None):
                     await module.setup_wanted.wait()
+            delay = min(2 * delay, _SLOWEST_RETRY) if retry else _FIRST_RETRY
             async with self._turn:
                 if self._core.stage is not Stage.OPEN:
                     return
@@ -63,7 +65,7 @@ class Keeper:
         module = self.module
         try:
             # Arming counts as a heartbeat, so it is not repeated. The bus itself arms a spare.
-            if self._watchdog is not None and not self._armed:
+            if self._watchdog is not None and not self._armed and module.hold is not Hold.TRIPPED:
                 await self._arm(self._watchdog)
             elif (module.relays or module.settings.watchdog) and await self._device.read_tripped():
                 module.note_trip()
@@ -124,6 +126,8 @@ class Keeper:
                         )
                 if module.hold is Hold.UNSAFE:
                     module.hold = Hold.NONE
+                if module.setup is Setup.FAILED:
+                    module.doubt()
             finally:
                 module.update()
                 self._core.reconcile()

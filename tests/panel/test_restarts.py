@@ -147,6 +147,35 @@ async def test_setting_a_module_up_again_is_no_heartbeat(protocol):
         assert station.a.trips == 1
 
 
+@pytest.mark.parametrize(
+    ("protocol", "fault"), [("modbus", "tripped"), ("dcon", "tripped"), ("modbus", "refusing")]
+)
+async def test_a_module_that_cannot_be_armed_is_no_heartbeat(protocol, fault, monkeypatch):
+    modules = {"a": {"watchdog": 1}, "b": {"watchdog": 1}}
+    station = Station(protocol, modules, {"heartbeat": 2}, inputs={"x": at("b", 0)})
+    if fault == "tripped":
+        async with station.earlier_program("b") as device:
+            await device.arm_watchdog(1)
+        await asyncio.sleep(2)
+    else:
+        arm = ex.Device.arm_watchdog
+
+        async def arm_in_vain(device, seconds):
+            await arm(device, seconds)
+            if device.address == 2:
+                raise ex.RejectedError("the module refused")
+
+        monkeypatch.setattr(ex.Device, "arm_watchdog", arm_in_vain)
+    async with station.opening():
+        for _ in range(10):
+            await asyncio.sleep(1.5)
+            if fault == "tripped":
+                station.line.unplug()
+                await asyncio.sleep(0.01)
+                station.line.plug_in()
+        assert station.a.trips == 1
+
+
 @pytest.mark.parametrize("watchdog", [1, None])
 async def test_a_trip_from_an_earlier_run_waits_for_reset(protocol, watchdog):
     station = Station(protocol, {"a": {"watchdog": watchdog}}, outputs={"pump": at("a", 0)})
