@@ -9,12 +9,13 @@ from typing import TypeVar
 
 import attrs
 
+from ..errors import Ex9000Error
 from ..protocol.dialect import Dialect
 from ..protocol.exchange import Plan
 from ..scheduler.destination import Destination
-from ..scheduler.job import Job
+from ..scheduler.job import Job, Kind
 from ..scheduler.scheduler import Scheduler
-from ..values import EventKind
+from ..values import EventKind, Priority
 from .outputs import Outputs
 from .restarts import Restarts
 from .watchdog import Watchdog
@@ -46,9 +47,8 @@ class Module:
         self.destination = self._bind()
         #: Set while it has stored settings that a power cycle will put into effect.
         self.pending_move: PendingMove | None = None
-        #: When the supervisor last looked at it, and how long it waits between probes.
-        self.checked_at, self.probe_delay = scheduler.now(), 0.0
-        self.offline_since = 0.0
+        #: When the bus last checked or probed it.
+        self.checked_at = scheduler.now()
 
     def _bind(self) -> Destination:
         destination = self.scheduler.destination(*self.dialect.place)
@@ -78,6 +78,24 @@ class Module:
             return []
         move = self.pending_move
         return [self.dialect, move.dialect] if move and move.dialect else [self.dialect]
+
+    async def run_own(
+        self,
+        kind: Kind,
+        plan: Plan[None],
+        *,
+        timeout: float | None = None,
+        at: Dialect | None = None,
+    ) -> bool:
+        """Run a plan of the bus's own, here or `at` another place, and say whether it worked."""
+        scheduler = self.scheduler
+        options = scheduler.options.updated(priority=Priority.HIGH, timeout=timeout)
+        destination = scheduler.destination(*(at or self.dialect).place)
+        try:
+            await scheduler.run(Job(kind, destination, "check-up", plan, options))
+        except Ex9000Error:
+            return False
+        return True
 
     def rebind(self, dialect: Dialect) -> None:
         """It now answers at another address."""

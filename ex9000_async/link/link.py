@@ -58,6 +58,8 @@ class Link:
         self.echo = EchoFilter(echo)
         #: Why the port is down, or None while it is up.
         self.failure: PortError | None = PortError("the port is not open")
+        #: When bytes last came that were neither a reply, an echo nor a glitch.
+        self.unexplained_at = -math.inf
         self._alarm = alarm
         self._now = clock_of(asyncio.get_running_loop())
         self._channel: Channel
@@ -157,6 +159,7 @@ class Link:
         if reply is None:
             garbled = self.echo.is_garbled(exchange, heard)
             if garbled:
+                self.unexplained_at = self._heard_at
                 self._note_noise(self._heard_at, self._lull)
             return Outcome(None, heard, garbled, started, wait)
         self._busy_until = self._heard_at
@@ -164,6 +167,8 @@ class Link:
             before, _, after = heard.rpartition(reply)
             if before and before[0] in GLITCHES:
                 self._wary = _WARY_AFTER_GLITCH
+            if before and self.echo.is_garbled(exchange, before):
+                self.unexplained_at = self._heard_at
             if after:
                 self._stray(after, self._heard_at)
         return Outcome(reply, heard, False, started, max(0.0, self._heard_at - started))
@@ -222,6 +227,7 @@ class Link:
         self._greeting.heard_unasked(now)
         # Zeros in the middle of a late reply are data, not glitches.
         if data.strip(GLITCHES) or self.is_noisy(now):
+            self.unexplained_at = now
             self._note_noise(now, self._lull)
         else:
             self._wary = _WARY_AFTER_GLITCH

@@ -57,6 +57,8 @@ class Kind(enum.Enum):
     OWED_OFF = enum.auto()
     #: The bus's own look at a module.
     CHECK_UP = enum.auto()
+    #: Asks an offline module for a reply that names its sender, and waits for it only briefly.
+    BRIEF_PROBE = enum.auto()
     #: Reads from an address where there may be no module.
     SEARCH = enum.auto()
     #: A search whose reply names its sender, so that it need not wait for another scan's reply.
@@ -85,9 +87,14 @@ class Kind(enum.Enum):
         return self in (Kind.SWITCH_OFF, Kind.OWED_OFF)
 
     @cached_property
+    def is_background(self) -> bool:
+        """Whether it is the supervisor's, which no user waits for."""
+        return self in (Kind.CHECK_UP, Kind.BRIEF_PROBE)
+
+    @cached_property
     def is_own(self) -> bool:
         """Whether the bus made it by itself, so that no limit refuses it."""
-        return self.is_own_off or self is Kind.CHECK_UP
+        return self.is_own_off or self.is_background
 
     @cached_property
     def expects_silence(self) -> bool:
@@ -151,6 +158,8 @@ class Job(Generic[T]):
     # Its progress.
     stage: Stage = attrs.field(init=False, default=Stage.QUEUED)
     step: Exchange[Any] | None = attrs.field(init=False, default=None)
+    #: How many frames it has sent since it last let others go first.
+    turns: int = attrs.field(init=False, default=0)
     tries: int = attrs.field(init=False, default=0)
     retries: int = attrs.field(init=False, default=0)
     echo_probed: bool = attrs.field(init=False, default=False)

@@ -26,6 +26,8 @@ from .turns import KeepGap, Rest, SendFeed, SendStep, Turns
 _LOSSY_FOR = 30.0
 # How long a module that says it is busy is left alone.
 _BUSY_PAUSE = 0.1
+# A read of inputs and outputs, or of both latches, is not split.
+_TURNS_IN_A_ROW = 2
 
 
 class Owner:
@@ -53,6 +55,7 @@ class Owner:
         self._turns = Turns(link, pending, keepalive, self._windows)
         self._lossy_until = -math.inf
         self._resting = False
+        self._latest: tuple[Exchange[Any], Outcome] | None = None
         self._handing_back = False
         # A frame whose reply was not waited out, as the port went.
         self._cut_off: SendStep | None = None
@@ -127,8 +130,7 @@ class Owner:
 
         full_wait = link.time_for(exchange, timeout)
         limit = min(step.limit, now + full_wait + timeout)
-        # A scan's short timeout is no promise that the line's modules are as quick.
-        lateness = max(timeout, self._timeout - timeout) if job.kind is Kind.SCAN else timeout
+        lateness = self._lateness(job)
         try:
             outcome = await link.transact(exchange, address, step.patience, limit)
         except asyncio.CancelledError:
@@ -140,6 +142,7 @@ class Owner:
         if error is not None and outcome.reply is not None and not error.may_have_applied:
             job.stage = stage_before
         if outcome.reply is not None and not isinstance(error, NoReplyError):
+            self._latest = exchange, outcome
             self._answered(job, outcome)
             if isinstance(error, RejectedError) and error.temporary and not error.may_have_applied:
                 self._windows.open(job, self._now() + _BUSY_PAUSE, whole_line=False)
@@ -160,6 +163,23 @@ class Owner:
                 self._cut_off = step
         if is_echo_probe:
             job.echo_probed = True
+
+    def _lateness(self, job: Job[Any]) -> float:
+        """How long after its timeout a reply is still expected."""
+        timeout = job.options.timeout
+        # A short timeout of the bus's own choice is no promise that modules are as quick.
+        if job.kind is Kind.BRIEF_PROBE:
+            return 2 * self._timeout - timeout
+        return max(timeout, self._timeout - timeout) if job.kind is Kind.SCAN else timeout
+
+    @property
+    def latency(self) -> float:
+        """How much longer than its bytes the latest transaction took."""
+        if self._latest is None:
+            return 0.0
+        exchange, outcome = self._latest
+        size = len(exchange.request) + len(outcome.reply or b"")
+        return outcome.duration - self._link.wire.of_bytes(size)
 
     def _begin_try(self, job: Job[Any], exchange: Exchange[Any], now: float) -> Stage:
         """Note that a frame is going out, and give the stage to return to if it is refused."""
@@ -211,8 +231,14 @@ class Owner:
 
     def _go_on(self, job: Job[Any], value: object, error: Ex9000Error | None) -> None:
         self._pending.advance(job, value, error)
-        # A change that is half made must not wait behind reads.
-        if job.ending is None and job.kind.writes and job.stage is Stage.CHANGING:
+        if job.ending is not None:
+            return
+        if not job.kind.writes:
+            job.turns += 1
+            if job.turns >= _TURNS_IN_A_ROW:
+                self._pending.let_others_go(job, self._now())
+        elif job.stage is Stage.CHANGING:
+            # A change that is half made must not wait behind reads.
             self._pending.raise_priority(job, Priority.HIGH)
 
     def _missed(self, job: Job[Any], exchange: Exchange[Any], *, garbled: bool) -> None:
@@ -223,6 +249,7 @@ class Owner:
             if destination.has_answered and self.silent_since == math.inf:
                 self.silent_since = self._now()
                 self._attention.ring()
+            self._windows.leave_breathing_space(self._now())
             was_offline = destination.offline
             destination.missed(garbled=garbled)
             if destination.offline and not was_offline:

@@ -19,6 +19,7 @@ T = TypeVar("T")
 E = TypeVar("E", bound=Exception)
 
 QUEUE_LIMIT = 10_000
+_ONE_TURN = 0.005
 
 
 def own_copy(error: E) -> E:
@@ -89,10 +90,20 @@ class PendingJobs:
             job.priority = priority
             self.queue.add(job)
 
+    def let_others_go(self, job: Job[Any], now: float) -> None:
+        """Put a read behind its equals. A check-up, which has few, misses one turn."""
+        job.turns = 0
+        if job.kind.is_background:
+            self.park(job, now + _ONE_TURN)
+        elif job.entry is not None:
+            self.queue.remove(job)
+            job.number = next(self._numbers)
+            self.queue.add(job)
+
     async def wait(self, job: Job[T]) -> T:
         """Give the job's result or raise its error. Its last waiter to leave withdraws it."""
         if job.ending is None:
-            waiter, counted = self._loop.create_future(), job.kind is not Kind.CHECK_UP
+            waiter, counted = self._loop.create_future(), not job.kind.is_background
             job.waiters[waiter] = None
             self._tally.waiting += counted
             try:

@@ -1,7 +1,7 @@
 """The priority queue, with aging.
 
-A job keeps its place from its first frame to its last. One that has waited `_AGE` gets a share of
-the turns above it, but never the whole line: a backlog of old reads must not hold up a new write.
+A job that has waited `_AGE` gets a share of the turns above it, but never the whole line: a backlog
+of old reads must not hold up a new write.
 """
 
 import heapq

@@ -1,49 +1,79 @@
 """Quiet windows: after a timeout, what could be taken for the late reply waits.
 
 A window stays open until `expire` closes it, not merely until its time, so that the owner can look
-at the port first. Replies to a scan's frames name their sender, so those cannot mislead one
-another, and a scan's windows hold only other jobs.
+at the port first. The reply to a scan or a brief probe names its sender, so it can mislead fewer
+jobs than other replies can.
 """
 
+import enum
 import math
 from typing import Any
 
 from .destination import Destination
 from .job import Job, Kind
 
+# After a try has held the line in vain, modules that answer get this long before the next.
+_BREATHING_SPACE = 0.06
+
+
+class _Holds(enum.Enum):
+    """Which jobs a window holds, among those of its module or of the line."""
+
+    ALL = enum.auto()
+    ALL_BUT_SCANS = enum.auto()
+    #: Raw DCON commands and calls to address 0, which accept a reply from any address.
+    UNCHOOSY = enum.auto()
+
 
 class QuietWindows:
     """The windows that are open, for single modules and for the whole line."""
 
     def __init__(self) -> None:
-        # By the module held, or None for the whole line, and by whether a scan opened it.
-        self._until: dict[tuple[Destination | None, bool], float] = {}
+        # By the module held, or None for the whole line.
+        self._until: dict[tuple[Destination | None, _Holds], float] = {}
+        #: Infinity while no window is open.
         self.next_expiry = math.inf
+        #: Until when no module whose latest try failed is tried again, but for urgent calls.
+        self.breathing_until = -math.inf
 
     def __bool__(self) -> bool:
         return bool(self._until)
 
     def open(self, job: Job[Any], until: float, *, whole_line: bool) -> None:
         """Hold the job's module, or the whole line, until `until`."""
-        key = (None if whole_line else job.destination, job.kind is Kind.SCAN)
-        self._until[key] = max(until, self._until.get(key, until))
+        holds = _Holds.ALL_BUT_SCANS if job.kind is Kind.SCAN else _Holds.ALL
+        if whole_line and job.kind is Kind.BRIEF_PROBE:
+            self._extend(None, _Holds.UNCHOOSY, until)
+            whole_line = False
+        self._extend(None if whole_line else job.destination, holds, until)
+
+    def _extend(self, held: Destination | None, holds: _Holds, until: float) -> None:
+        self._until[held, holds] = max(until, self._until.get((held, holds), until))
         self.next_expiry = min(self._until.values())
+
+    def leave_breathing_space(self, now: float) -> None:
+        """A try has just failed. Keep the next such try from following it at once."""
+        self.breathing_until = self._until.get((None, _Holds.ALL), now) + _BREATHING_SPACE
 
     def expire(self, now: float) -> None:
         """Close the windows whose time has passed."""
         self._until = {key: until for key, until in self._until.items() if until > now}
         self.next_expiry = min(self._until.values(), default=math.inf)
 
-    def holds_module(self, job: Job[Any]) -> bool:
-        """Whether `job` must wait for a window of its own module."""
-        return bool(self._until) and self._holds_until(job.destination, job) is not None
+    def holds_job(self, job: Job[Any]) -> bool:
+        """Whether `job` must wait, while others may go."""
+        destination = job.destination
+        unchoosy = job.kind is Kind.RAW_CHANGE or destination.address == 0
+        if unchoosy and destination.protocol == "dcon" and (None, _Holds.UNCHOOSY) in self._until:
+            return True
+        return self._holds_until(destination, job) is not None
 
     def holds_line_until(self, job: Job[Any] | None) -> float | None:
         """When the whole line opens for `job`, if it is closed now."""
         return self._holds_until(None, job)
 
     def _holds_until(self, held: Destination | None, job: Job[Any] | None) -> float | None:
-        until = self._until.get((held, False))
+        until = self._until.get((held, _Holds.ALL))
         if until is None and not (job and job.kind is Kind.SCAN):
-            return self._until.get((held, True))
+            return self._until.get((held, _Holds.ALL_BUT_SCANS))
         return until

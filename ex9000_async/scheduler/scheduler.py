@@ -126,6 +126,16 @@ class Scheduler:
         return self._owner.silent_since
 
     @property
+    def latency(self) -> float:
+        """The delay that the adapter and the module added to the latest transaction."""
+        return self._owner.latency
+
+    @property
+    def unexplained_at(self) -> float:
+        """When bytes last came that answered nothing, as those of a late reply do."""
+        return self._link.unexplained_at
+
+    @property
     def is_busy(self) -> bool:
         """Whether jobs are pending for modules that are not offline."""
         return any(not job.destination.offline for job in self._pending.jobs)

@@ -14,7 +14,7 @@ from ..errors import Ex9000Error, NoReplyError
 from ..link.link import Link
 from ..protocol.exchange import Exchange
 from ..values import Priority
-from .job import Ending, Job, Kind, Stage
+from .job import Ending, Job, Stage
 from .keepalive import Feed, Keepalive
 from .pending import PendingJobs, own_copy
 from .quiet import QuietWindows
@@ -63,6 +63,12 @@ class EndWindows:
 Action: TypeAlias = SendStep | SendFeed | KeepGap | Rest | EndWindows
 
 
+def _can_wait(head: Job[Any], job: Job[Any]) -> bool:
+    """Whether a job is likely to hold the line in vain, and is not urgent."""
+    urgent = head.priority is Priority.URGENT or job.must_finish
+    return job.destination.missing and not urgent
+
+
 def _stale_error() -> NoReplyError:
     return NoReplyError(
         "the module was silent for so long that this write was given up, rather than land late",
@@ -93,7 +99,7 @@ class Turns:
         step = None
         if job is not None and held_until is None:
             step = self._step_of(job, limit)
-            if job.kind is Kind.CHECK_UP and self._makes_way(step, now):
+            if job.kind.is_background and self._makes_way(step, now):
                 return self.next_action(now, feeding=feeding)
         if feeding and (feed := self._feed_before(step, now, held_until)) is not None:
             if now < (free := link.free_at(feed.exchange, limit)):
@@ -136,7 +142,7 @@ class Turns:
 
     def _choose(self, now: float) -> tuple[Job[Any] | None, Job[Any] | None]:
         """The job whose turn it is, and the job that takes that turn, with a step to send."""
-        pending = self._pending
+        pending, windows = self._pending, self._windows
         while (head := pending.queue.head(now)) is not None:
             order = head.destination.order
             job = order.first_of(head)
@@ -144,8 +150,10 @@ class Turns:
                 pending.end(job, Ending.ABANDONED)
             elif job.outputs and (overtakers := order.overtakers(job)):
                 self._give_way(job, overtakers)
-            elif self._windows.holds_module(job):
+            elif windows and windows.holds_job(job):
                 pending.park(head)
+            elif now < windows.breathing_until and _can_wait(head, job):
+                pending.park(head, windows.breathing_until)
             elif job.step is None:
                 pending.advance(job)
                 if job.ending is None and not job.kind.writes:
