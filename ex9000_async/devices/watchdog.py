@@ -200,6 +200,7 @@ class Watchdog:
         yield from self._verify(dialect, as_barrier=True)
         if self.needs_arming and (seconds := next(filter(None, reversed(self._asked)), None)):
             found = self._found
+            yield dialect.feed()  # A shorter time may count from the last feed that reached it.
             try:
                 yield from self._arm(dialect, seconds)
             finally:
