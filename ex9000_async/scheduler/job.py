@@ -150,8 +150,8 @@ class Job(Generic[T]):
     number: int = attrs.field(init=False, default=0)
     priority: Priority = attrs.field(init=False, default=Priority.NORMAL)
     queued_at: float = attrs.field(init=False, default=0.0)
-    #: Its destination's `time_lost` at that moment.
-    time_lost_before: float = attrs.field(init=False, default=0.0)
+    #: For a write, the `time_lost` of its destination and of the line at that moment.
+    time_lost_before: tuple[float, float] = attrs.field(init=False, default=(0.0, 0.0))
     entry: list[Any] | None = attrs.field(init=False, default=None)
     waiters: "dict[asyncio.Future[None], None]" = attrs.field(init=False, factory=dict)
 

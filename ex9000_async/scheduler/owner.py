@@ -154,6 +154,8 @@ class Owner:
             late_until = outcome.started + full_wait + lateness
             self._windows.open(job, late_until, whole_line=exchange.anonymous)
             job.destination.time_lost += late_until - outcome.started
+            held_until = self._windows.holds_line_until(job) or self._now()
+            self._pending.time_lost += held_until - outcome.started
             if link.failure is None:
                 self._missed(job, exchange, garbled=outcome.garbled)
                 harmless = error is not None and not error.may_have_applied

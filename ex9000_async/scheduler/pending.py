@@ -48,6 +48,8 @@ class PendingJobs:
         self._parked: dict[Job[Any], None] = {}
         #: When a parked job is to be looked at again, if no quiet window ends sooner.
         self.next_unpark = math.inf
+        #: The seconds for which unanswered tries have held the whole line, in all.
+        self.time_lost = 0.0
         self.queue = JobQueue()
         self.jobs: dict[Job[Any], None] = {}
 
@@ -75,9 +77,9 @@ class PendingJobs:
             self.raise_priority(twin, job.priority)
             return twin
         job.number, job.queued_at = next(self._numbers), self._now()
-        job.time_lost_before = destination.time_lost
         self.jobs[job] = destination.jobs[job] = None
         if kind.writes:
+            job.time_lost_before = destination.time_lost, self.time_lost
             destination.order.add(job)
         self.queue.add(job)
         return job

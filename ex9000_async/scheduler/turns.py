@@ -71,8 +71,8 @@ def _can_wait(head: Job[Any], job: Job[Any]) -> bool:
 
 def _stale_error() -> NoReplyError:
     return NoReplyError(
-        "the module was silent for so long that this write was given up, rather than land late",
-        advice="Check its power and wiring, and write again. An urgent write is never given up",
+        "a silent module held up this write for so long that it was given up, rather than land late",
+        advice="Check the modules' power and wiring, and write again. An urgent write is never given up",
     )
 
 
@@ -165,15 +165,19 @@ class Turns:
         return None, None
 
     def _is_stale(self, job: Job[Any], step: Exchange[Any], now: float) -> bool:
-        """Whether its module's silence has made it too late to move outputs for this call."""
-        lost = job.destination.time_lost - job.time_lost_before
-        if not lost or job.priority is Priority.URGENT or not job.kind.moves_outputs:
+        """Whether silence on the line has made it too late to move outputs for this call."""
+        if job.priority is Priority.URGENT or not job.kind.moves_outputs:
             return False
+        lost_here = job.destination.time_lost - job.time_lost_before[0]
         if job.must_finish:
-            return lost > _LONGEST_DELAY
-        # A write that a long queue has made late anyway is no fault of the module's.
+            return lost_here > _LONGEST_DELAY
         age = now - job.queued_at + self._link.wire_time(len(step.request))
-        return age - lost <= _LONGEST_DELAY < age
+        if age <= _LONGEST_DELAY:
+            return False
+        # A write that a long queue has made late anyway is no fault of an outage.
+        lost_on_line = self._pending.time_lost - job.time_lost_before[1]
+        behind_neighbours = lost_on_line > age / 2 and not job.only_switches_off
+        return age - lost_here <= _LONGEST_DELAY or behind_neighbours
 
     def _give_way(self, job: Job[Any], overtakers: dict[int, Job[Any]]) -> None:
         for channel, newer in overtakers.items():

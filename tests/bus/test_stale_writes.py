@@ -75,3 +75,16 @@ async def test_a_store_switches_nothing_back_on_late(protocol):
             await store
         await asyncio.sleep(2)
         assert [change.outputs for change in r.module.history] == [1, 2, 0]
+
+
+async def test_silent_neighbours_make_no_on_land_late_and_lose_no_off(protocol):
+    async with rig(protocol, 6) as r:
+        await r.device.set_outputs(0b10)
+        for module in r.modules[1:]:
+            module.disconnect()
+        stops = [d.with_options(priority=ex.Priority.URGENT).set_outputs(0) for d in r.devices[1:]]
+        began = now()
+        calls = [*stops, r.device.set_output(0, True), r.device.set_output(1, False)]
+        *_, on, off = await asyncio.gather(*calls, return_exceptions=True)
+        assert (type(on), off, now() - began > 2) == (ex.NoReplyError, None, True)
+        assert [change.outputs for change in r.module.history] == [0b10, 0]
