@@ -16,9 +16,12 @@ from .modules import Modules
 _FIRST_DELAY, _LONGEST_DELAY = 0.25, 5.005
 # A relay may be on that should be off, so the module's return must be found soon.
 _LONGEST_DELAY_IF_OWED = 0.5
-# A slow module is to be back within 6 s: the delay, and then up to four timeouts. Its late reply
-# takes one, a neighbour whose frame that crosses loses two, and the second probe takes one.
-_RETURN_WITHIN, _TIMEOUTS_TO_RETURN = 5.81, 4
+# A slow module is to be back within 6 s. After the delay, that takes four timeouts with a brief
+# probe: one for its late reply, two that a neighbour loses if the reply crosses its frames, and one
+# for the second probe. With whole probes alone it takes two.
+_RETURN_WITHIN = 5.81
+# Whole probes cost the line too much to come more often than this.
+_SHORTEST_DELAY_OF_WHOLE = 3.5
 _BRIEF_TIMEOUT, _LATENCY_MARGIN = 0.03, 1.5
 # While others want the line, failed probes are spaced so that many dead modules cannot fill it.
 _SPACING_BY_COST, _LONGEST_SPACING = 8, 1.0
@@ -43,8 +46,6 @@ class Prober:
         self._modules, self._scheduler = modules, modules.scheduler
         self._outages: dict[Module, _Outage] = {}
         self._not_before = -math.inf
-        for_slow = _RETURN_WITHIN - _TIMEOUTS_TO_RETURN * self._scheduler.options.timeout
-        self._longest_delay = max(1.0, min(_LONGEST_DELAY, for_slow))
 
     def forget(self, module: Module) -> bool:
         """Note that a module is not offline, and say whether it was."""
@@ -74,9 +75,13 @@ class Prober:
             return
         brief = max(_BRIEF_TIMEOUT, _LATENCY_MARGIN * scheduler.latency)
         module.checked_at = scheduler.now()
-        outage.delay = min(2 * outage.delay, self._longest_delay)
+        longest = _RETURN_WITHIN - 4 * timeout
         # At address 0 a reply from any address is accepted, so it is no proof of its sender.
-        if brief < timeout and module.dialect.address != 0:
+        is_brief = brief < timeout < longest / 2.5 and module.dialect.address != 0
+        if not is_brief:
+            longest = max(_RETURN_WITHIN - 2 * timeout, _SHORTEST_DELAY_OF_WHOLE)
+        outage.delay = min(2 * outage.delay, longest, _LONGEST_DELAY)
+        if is_brief:
             await self._ping(module, Kind.BRIEF_PROBE, brief)
             outage.listening_until = scheduler.now() + 2 * timeout
         else:

@@ -71,8 +71,8 @@ def _can_wait(head: Job[Any], job: Job[Any]) -> bool:
 
 def _stale_error() -> NoReplyError:
     return NoReplyError(
-        "a silent module held up this write for so long that it was given up, rather than land late",
-        advice="Check the modules' power and wiring, and write again. An urgent write is never given up",
+        "a silent module held this write up for so long that it was given up",
+        advice="Check power and wiring, and write again. An urgent write is never given up",
     )
 
 

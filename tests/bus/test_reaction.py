@@ -99,7 +99,7 @@ async def test_beside_a_dead_module(protocol):
 
 
 @pytest.mark.parametrize("busy", [False, True])
-@pytest.mark.parametrize(("timeout", "delay"), [(0.2, 0.06), (0.2, 0.195), (1, 0.98)])
+@pytest.mark.parametrize(("timeout", "delay"), [(0.2, 0.06), (0.2, 0.195), (0.8, 0.78), (1, 0.98)])
 @pytest.mark.parametrize("phase", [0, 0.1, 2.5])
 async def test_a_slow_module_comes_back_within_six_seconds(protocol, busy, timeout, delay, phase):
     async with rig(protocol, 2, timeout=timeout) as r:
