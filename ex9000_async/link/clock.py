@@ -17,6 +17,7 @@ from .timerfd import TimerFd
 # A virtual clock may not move at all for less than this.
 _SHORTEST_WAIT = 2e-6
 _COARSEST_TICK = 1e-4
+_TIMERFD_SLACK = 0.25
 # The steps make about one wake in eight early, which costs a second, short wait.
 _LEAD_UP, _LEAD_DOWN, _LONGEST_LEAD, _ON_TIME = 3e-6, 21e-6, 400e-6, 5e-6
 
@@ -40,14 +41,21 @@ def clock_of(loop: asyncio.AbstractEventLoop) -> Callable[[], float]:
 
 
 class Alarm:
-    """What one task sleeps on. It may wake early, so the task rechecks what it waits for."""
+    """What one task sleeps on. It may wake early, so the task rechecks what it waits for.
+
+    Most waits end early, with a reply. So the loop's timer is left running after a wait, and is
+    set again only when it would be too late for the next.
+    """
 
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
         self._now = clock_of(self._loop)
         self._sleeper: asyncio.Future[None] | None = None
         self._start_precise: Callable[[float], None] | None = None
-        self._timer: asyncio.TimerHandle
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_at = math.inf
+        # How much later than the timerfd the loop's timer may be. On virtual time only it counts.
+        self._slack = 0.0 if self._now == self._loop.time else _TIMERFD_SLACK
         self._until = math.inf
         self._lead = 0.0
 
@@ -59,6 +67,7 @@ class Alarm:
             self._start_precise = timer.start
 
     def ring(self) -> None:
+        """Wake the task, if it sleeps."""
         if self._sleeper is not None and not self._sleeper.done():
             self._sleeper.set_result(None)
 
@@ -66,30 +75,39 @@ class Alarm:
         if self._now() >= self._until:
             self.ring()
 
-    def _timer_ended(self, until: float) -> None:
-        # A loop with a coarse clock runs timers up to a tick early. Two tasks that woke for that,
-        # and slept again, could keep it spinning between them.
-        if (left := until - self._now()) > 0:
-            self._timer = self._loop.call_later(max(left, _SHORTEST_WAIT), self._timer_ended, until)
-        else:
+    def _set_timer(self, at: float) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+        self._timer, self._timer_at = None, at
+        if at != math.inf:
+            delay = max(at - self._now(), _SHORTEST_WAIT)
+            self._timer = self._loop.call_later(delay, self._timer_ended)
+
+    def _timer_ended(self) -> None:
+        self._timer, self._timer_at = None, math.inf
+        if self._now() >= self._until:
             self.ring()
+        elif self._sleeper is not None and not self._sleeper.done():
+            # It was set for an earlier wait, or the loop's clock is coarse and ran it a tick early.
+            self._set_timer(self._until)
 
     async def wait(self, until: float = math.inf, *, precise: bool = False) -> None:
+        """Sleep until rung, or until a time of `clock_of`."""
         self._sleeper, self._until = self._loop.create_future(), until
-        if until == math.inf:
-            await self._sleeper
-            return
-        delay = max(until - self._now(), _SHORTEST_WAIT)
-        leading = False
+        leading, latest = False, until
         if precise and self._start_precise is not None:
+            delay = max(until - self._now(), _SHORTEST_WAIT)
             if leading := delay > _LONGEST_LEAD:
                 self._until -= self._lead
             self._start_precise(delay - self._lead if leading else delay)
-        self._timer = self._loop.call_later(delay, self._timer_ended, until)
+            latest += self._slack
+        if latest < self._timer_at or until == math.inf:
+            self._set_timer(latest)
         try:
             await self._sleeper
-        finally:
-            self._timer.cancel()
+        except asyncio.CancelledError:
+            self._set_timer(math.inf)
+            raise
         if leading and (now := self._now()) >= self._until:
             step = _LEAD_UP if now > until + _ON_TIME else -_LEAD_DOWN
             self._lead = min(max(self._lead + step, 0.0), _LONGEST_LEAD)

@@ -8,7 +8,9 @@ Invariants:
 
 import asyncio
 import math
-from typing import Any, NamedTuple
+from typing import Any
+
+import attrs
 
 from ..errors import PortError
 from ..protocol.echo import EchoFilter
@@ -39,7 +41,10 @@ _TELNET_ADVICE = (
 )
 
 
-class Outcome(NamedTuple):
+@attrs.define
+class Outcome:
+    """What came of one frame: its reply if there was one, and all that was heard."""
+
     reply: bytes | None
     heard: bytes
     garbled: bool
@@ -110,20 +115,17 @@ class Link:
         """What to try when a module's replies are garbled on this port."""
         return _TELNET_ADVICE if self._greeting.is_telnet else _GARBLE_ADVICE
 
-    def wire_time(self, size: int) -> float:
-        return self.wire.of_bytes(size)
-
-    def gap_for(self, exchange: Exchange[Any]) -> float:
-        return self.wire.gap_for(exchange)
-
-    def time_for(self, exchange: Exchange[Any], timeout: float) -> float:
-        return self.wire.time_for(exchange, timeout)
-
     def free_at(self, exchange: Exchange[Any] | None, limit: float) -> float:
         """When `exchange`, or else anything, may start. Noise holds it no later than `limit`."""
-        gap = self._gap_after if exchange is None else max(self._gap_after, self.gap_for(exchange))
-        quiet = self._noise_at + max(gap, self._noise_silence)
-        free = max(self._busy_until + gap, min(quiet, self._noise_since + self._patience, limit))
+        gap = (
+            self._gap_after
+            if exchange is None
+            else max(self._gap_after, self.wire.gap_for(exchange))
+        )
+        free = self._busy_until + gap
+        if self._noise_at + self._noise_silence > self._busy_until:
+            quiet = self._noise_at + max(gap, self._noise_silence)
+            free = max(free, min(quiet, self._noise_since + self._patience, limit))
         if exchange is None or not exchange.reply_size or not self.in_greeting:
             return free
         # Feeds go out during a greeting, so the caller is given a time soon, to choose again.
@@ -177,12 +179,12 @@ class Link:
         await self._channel.send(exchange.request)
         started = self._now()
         self.trace.add(">", exchange.request, address, exchange.meaning)
-        self._busy_until = started + self.wire_time(len(exchange.request))
+        self._busy_until = started + self.wire.of_bytes(len(exchange.request))
         self._noise_since = self._busy_until
-        self._gap_after = self.gap_for(exchange)
+        self._gap_after = self.wire.gap_for(exchange)
         if self._wary:
             self._wary -= 1
-            self._gap_after = max(self._gap_after, self.wire_time(2))
+            self._gap_after = max(self._gap_after, self.wire.of_bytes(2))
         return started
 
     async def _await_reply(self, exchange: Exchange[Any], deadline: float, limit: float) -> None:

@@ -12,7 +12,7 @@ from ..errors import BadReplyError, NoReplyError, RejectedError, UnsupportedErro
 from ..values import Bits, Config, ConfigResult, IOState, Latches, ProtocolName, WatchdogStatus
 from . import dcon_frames
 from .dialect import Changes, Dialect, Stored, baud_code, baud_from, channels, low_bits
-from .exchange import Exchange, Plan, ask, nothing
+from .exchange import Exchange, Plan, ask, nothing, polled
 
 T = TypeVar("T")
 
@@ -106,11 +106,15 @@ class Dcon(Dialect):
 
     @functools.cached_property
     def _status(self) -> Exchange[IOState]:
-        return self._command("read I/O", "@", f">{_WORD}", lambda r: self._io(r[1:]), size=5)
+        return polled(
+            self._command("read I/O", "@", f">{_WORD}", lambda r: self._io(r[1:]), size=5)
+        )
 
     @functools.cached_property
     def _longer_status(self) -> Exchange[IOState]:
-        return self._command("read I/O", "$6", f"!{_WORD}00", lambda r: self._io(r[1:5]), size=7)
+        return polled(
+            self._command("read I/O", "$6", f"!{_WORD}00", lambda r: self._io(r[1:5]), size=7)
+        )
 
     def read_io(self) -> Plan[IOState]:
         # To a module whose checksum is off, `@AA` and its checksum are a write of the outputs.

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from ..errors import RejectedError
 from .dialect import tripped_error
-from .exchange import GLITCHES, Exchange, nothing
+from .exchange import GLITCHES, Exchange, nothing, remembering
 
 T = TypeVar("T")
 
@@ -38,6 +38,7 @@ def _no_gap(baudrate: int) -> float:
 def _finder(forms: str, checksum: bool) -> Callable[[bytes], tuple[int, int] | None]:
     pattern = re.compile(f"(?:{forms}){'[0-9A-F]{2}' if checksum else ''}\r".encode())
 
+    @remembering
     def find(heard: bytes) -> tuple[int, int] | None:
         position = 0
         while match := pattern.search(heard, position):

@@ -1,5 +1,6 @@
 """What a dialect hands to the scheduler: exchanges, and plans made of them."""
 
+import functools
 from collections.abc import Callable, Generator
 from typing import Any, Generic, TypeAlias, TypeVar
 
@@ -58,3 +59,13 @@ def ask(exchange: Exchange[T]) -> Plan[T]:
 
 def nothing(_: object) -> None:
     """Stands for `find` where no reply comes, and for `decode` where a reply holds no value."""
+
+
+def remembering(function: Callable[[bytes], T]) -> Callable[[bytes], T]:
+    """Spare a pure function its work when a poll gets the same bytes as last time, as most do."""
+    return functools.lru_cache(maxsize=1)(function)
+
+
+def polled(exchange: Exchange[T]) -> Exchange[T]:
+    """The same exchange, for use again and again. Its values must be immutable."""
+    return attrs.evolve(exchange, decode=remembering(exchange.decode))

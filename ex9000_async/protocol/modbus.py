@@ -13,7 +13,7 @@ from ..errors import NoReplyError, RejectedError, UnsupportedError
 from ..values import Bits, Config, ConfigResult, IOState, Latches, WatchdogStatus
 from . import rtu
 from .dialect import Changes, Dialect, Stored, baud_code, baud_from, channels, low_bits
-from .exchange import Exchange, Plan, ask, nothing
+from .exchange import Exchange, Plan, ask, nothing, polled
 
 T = TypeVar("T")
 
@@ -110,11 +110,11 @@ class Modbus(Dialect):
 
     @functools.cached_property
     def _inputs(self) -> Exchange[Bits]:
-        return self._bits("inputs", 0, self.model.inputs, rtu.READ_INPUTS)
+        return polled(self._bits("inputs", 0, self.model.inputs, rtu.READ_INPUTS))
 
     @functools.cached_property
     def _outputs(self) -> Exchange[Bits]:
-        return self._bits("outputs", _OUTPUTS, self.model.outputs)
+        return polled(self._bits("outputs", _OUTPUTS, self.model.outputs))
 
     def read_io(self) -> Plan[IOState]:
         inputs = (yield from self.read_inputs()) if self.model.inputs else Bits(0, 0)

@@ -15,7 +15,7 @@ from pymodbus.framer import FramerRTU
 from pymodbus.pdu import DecodePDU
 
 from ..errors import Ex9000Error, NoReplyError, RejectedError, UnsupportedError
-from .exchange import Exchange, nothing
+from .exchange import Exchange, nothing, remembering
 
 T = TypeVar("T")
 
@@ -69,6 +69,7 @@ def _finder(
     def is_frame(data: bytes) -> bool:
         return frame(address, data[1:-2]) == data
 
+    @remembering
     def find(heard: bytes) -> tuple[int, int] | None:
         for match in starts.finditer(heard):
             at = match.start()

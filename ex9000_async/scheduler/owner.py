@@ -128,7 +128,7 @@ class Owner:
                 self._pending.advance(job)
             return
 
-        full_wait = link.time_for(exchange, timeout)
+        full_wait = link.wire.time_for(exchange, timeout)
         limit = min(step.limit, now + full_wait + timeout)
         lateness = self._lateness(job)
         try:

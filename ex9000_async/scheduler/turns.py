@@ -6,6 +6,7 @@ Invariants:
 - A retry is a new turn, which anything more urgent precedes.
 """
 
+import math
 from typing import Any, TypeAlias
 
 import attrs
@@ -129,7 +130,7 @@ class Turns:
         return keepalive.next_feed(now, self._busy_until(step, now), only_if_forced=False)
 
     def _busy_until(self, step: SendStep, now: float) -> float:
-        return now + self._link.gap_for(step.exchange) + step.patience
+        return now + self._link.wire.gap_for(step.exchange) + step.patience
 
     def _makes_way(self, step: SendStep, now: float) -> bool:
         """A check-up that would bring feeds forward waits for them instead, once for each frame."""
@@ -171,7 +172,7 @@ class Turns:
         lost_here = job.destination.time_lost - job.time_lost_before[0]
         if job.must_finish:
             return lost_here > _LONGEST_DELAY
-        age = now - job.queued_at + self._link.wire_time(len(step.request))
+        age = now - job.queued_at + self._link.wire.of_bytes(len(step.request))
         if age <= _LONGEST_DELAY:
             return False
         # A write that a long queue has made late anyway is no fault of an outage.
@@ -202,5 +203,7 @@ class Turns:
             exchange = exchange.echo_probe
         # A proxy made before a watchdog was armed may have a timeout that is now too long.
         timeout = min(job.options.timeout, budget.longest_timeout)
-        patience = min(link.time_for(exchange, timeout), budget.room - link.gap_for(exchange))
+        patience = link.wire.time_for(exchange, timeout)
+        if budget.room != math.inf:
+            patience = min(patience, budget.room - link.wire.gap_for(exchange))
         return SendStep(job, exchange, timeout, patience, limit)
