@@ -108,7 +108,9 @@ async def test_a_rig_passes(code, options, line, start):
 @pytest.mark.parametrize(
     "page", [p for p, text in PAGES.items() if "```console" in text], ids=lambda p: p.stem
 )
-async def test_commands_print_what_is_shown(page, line, start):
+async def test_commands_print_what_is_shown(page, line, start, tmp_path):
+    for name, content in files_shown_beside(PAGES[page]).items():
+        (tmp_path / name).write_text(content)
     unknown = line.add(200, "EX9060", protocol="dcon", baudrate=2400)
     unknown.power_cycle(init=True)
     session = "".join(re.findall(r"```console\n(.*?)```", PAGES[page], re.DOTALL))

@@ -9,7 +9,7 @@ import typer
 
 import ex9000_async as ex
 
-from . import configure, demo, module, ports, raw, scan, simulate, stopping, watch, watchdog
+from . import check, configure, demo, module, ports, raw, scan, simulate, stopping, watch, watchdog
 from .output import Exit, Failure, drop, note, say, trip_cure
 
 _app = typer.Typer(
@@ -29,6 +29,7 @@ for _command in (
     configure.configure,
     watchdog.watchdog,
     raw.raw,
+    check.check,
     simulate.simulate,
     demo.demo,
 ):
@@ -100,6 +101,8 @@ def _run(words: list[str]) -> int:
         if (failure := _as_failure(error)) is None:
             raise
         note(f"error: {failure.cause}")
+        for detail in failure.details:
+            note(f"  {detail}")
         if failure.cure:
             note(failure.cure)
         return failure.code

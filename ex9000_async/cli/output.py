@@ -13,6 +13,8 @@ import ex9000_async as ex
 
 
 class Exit(enum.IntEnum):
+    """The exit codes."""
+
     OK = 0
     FAILED = 1
     USAGE = 2
@@ -25,11 +27,14 @@ class Exit(enum.IntEnum):
 
 
 class Failure(Exception):
-    """An expected failure: a line of cause and a line of cure."""
+    """An expected failure: a line of cause, any list that it heads, and a line of cure."""
 
-    def __init__(self, code: Exit, cause: str, cure: str = "") -> None:
+    def __init__(
+        self, code: Exit, cause: str, cure: str = "", *, details: Iterable[str] = ()
+    ) -> None:
         super().__init__(cause)
         self.code, self.cause, self.cure = code, cause, cure
+        self.details = tuple(details)
 
 
 def plain(text: str) -> str:

@@ -1,0 +1,37 @@
+"""`ex9000 check`."""
+
+from tests.cli.plant import STATION, TWO_LINES, panel_file
+from tests.helpers import needs_pty
+
+pytestmark = needs_pty
+
+
+async def test_a_good_file_gives_its_figures_and_opens_no_port(ex9000, line, tmp_path):
+    [row] = (await ex9000(f"check {panel_file(tmp_path, port=ex9000.port)} --json")).rows
+    assert (row["line"], row["modules"], row["stop_input"]) == ("main", 1, "stop_ok")
+    assert 0.5 < row["load"] < 1
+    assert 0.1 < row["stop"] < 0.5
+    assert line.frames == ()
+
+
+async def test_an_overloaded_line_is_a_warning(ex9000, tmp_path):
+    result = await ex9000(f"check {panel_file(tmp_path, TWO_LINES)}")
+    result.assert_fails(0, "line yard is overloaded")
+    main, yard = (row.split() for row in result.out.splitlines()[2:])
+    assert main == ["main", "9600", "1", "0%", "-", "-"]
+    assert yard[-2:] == ["(door)", "-"]
+
+
+async def test_each_mistake_has_a_line(ex9000, tmp_path):
+    text = STATION.replace("invert", '"in\\u001bvert"').replace("channel = 3", "channel = 4")
+    result = await ex9000(f"check {panel_file(tmp_path, text)}")
+    heading, first, second = result.err.splitlines()
+    assert (result.code, result.out) == (2, "")
+    assert heading == f"error: 2 mistakes in {tmp_path}/station.toml:"
+    assert first.startswith("  inputs.tank_low.")
+    assert first.isprintable()
+    assert second.startswith("  counters.flow.channel")
+
+
+async def test_a_missing_file_is_named(ex9000, tmp_path):
+    (await ex9000(f"check {tmp_path}/none.toml")).assert_fails(2, "cannot read", "none.toml")
