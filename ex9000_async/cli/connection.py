@@ -4,6 +4,7 @@ import contextlib
 import functools
 import inspect
 import logging
+import os
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from typing import Annotated, Any, Literal, TypeVar
 
@@ -30,7 +31,9 @@ Json = Annotated[bool, typer.Option("--json", help="Print JSON Lines.")]
 
 @attrs.frozen(kw_only=True)
 class Connection:
-    port: str
+    """The options that every command on a line shares."""
+
+    port_option: str | None
     baudrate: int
     protocol: Literal["modbus", "dcon"] | None
     checksum: bool | None
@@ -40,6 +43,14 @@ class Connection:
     verbose: bool
     #: What to try first after silence, if the options rule out a protocol.
     protocol_advice: str = ""
+
+    @property
+    def port(self) -> str:
+        port = os.environ.get("EX9000_PORT") if self.port_option is None else self.port_option
+        if not port:
+            cure = "Give --port or set EX9000_PORT; `ex9000 ports` lists the ports."
+            raise Failure(Exit.USAGE, "no port is named.", cure)
+        return port
 
     @property
     def is_remote(self) -> bool:
@@ -122,9 +133,8 @@ def _connection(
         typer.Option(
             "--port",
             "-p",
-            envvar="EX9000_PORT",
             metavar="PORT",
-            help="Device or socket://host:port.",
+            help="Device or socket://host:port. The default is EX9000_PORT.",
         ),
     ] = None,
     baudrate: Baudrate = "9600",
@@ -144,9 +154,6 @@ def _connection(
     json: Json = False,
     verbose: Annotated[bool, typer.Option("--verbose", "-v", help="Show the frames.")] = False,
 ) -> Connection:
-    if not port:
-        cure = "Give --port or set EX9000_PORT; `ex9000 ports` lists the ports."
-        raise Failure(Exit.USAGE, "no port is named.", cure)
     if verbose:
         handler = logging.StreamHandler()
         handler.setFormatter(logging.Formatter("%(asctime)s.%(msecs)03d %(message)s", "%H:%M:%S"))
@@ -156,7 +163,7 @@ def _connection(
     spoken = optional(parse.protocol, protocol)
     other = "modbus" if spoken == "dcon" else "dcon"
     return Connection(
-        port=port,
+        port_option=port,
         baudrate=parse.baudrate(baudrate),
         protocol=spoken,
         checksum=checksum,

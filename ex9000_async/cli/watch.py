@@ -15,11 +15,14 @@ import ex9000_async as ex
 
 from . import live, parse
 from .connection import Connection, identity, on_a_line
-from .output import address_text, note, plain, say, say_json, value_text
+from .output import Exit, Failure, address_text, note, plain, say, say_json, value_text
+from .watch_panel import watch_panel
 
 
 @attrs.define
 class _Row:
+    """One watched module: what was last read from it, and what was last printed."""
+
     device: ex.Device
     state: ex.IOState | None = None
     tripped: bool = False
@@ -91,14 +94,7 @@ def _screen(line: Connection, health: str, rows: list[_Row], event: str) -> Grou
     return Group(title, table, Text(health), Text(plain(event), "yellow"))
 
 
-@on_a_line
-async def watch(
-    line: Connection,
-    addresses: Annotated[list[str], typer.Argument(metavar="ADDRESS...", help="Such as 1 2 5-8.")],
-    interval: Annotated[str, typer.Option(metavar="SECONDS", help="Between polls.")] = "0.1",
-) -> None:
-    """Show channels and line health live, or each change when piped."""
-    numbers, pause = parse.addresses(",".join(addresses)), parse.seconds(interval)
+async def _watch_modules(line: Connection, numbers: list[int], pause: float) -> None:
     on_screen, last_event = live.wants_screen(line), ""
 
     async def poll(row: _Row) -> None:
@@ -128,3 +124,37 @@ async def watch(
         rows = [_Row(await line.device(bus, number)) for number in numbers]
         start, drawing = bus.stats, [live.redraw(screen)] if on_screen else []
         await live.until_stopped([follow_events(), *map(poll, rows), *drawing])
+
+
+@on_a_line
+async def watch(
+    line: Connection,
+    addresses: Annotated[
+        list[str] | None, typer.Argument(metavar="ADDRESS...", help="Such as 1 2 5-8.")
+    ] = None,
+    interval: Annotated[
+        str | None, typer.Option(metavar="SECONDS", help="Between polls; 0.1 unless given.")
+    ] = None,
+    panel: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Show this panel's points, only reading.")
+    ] = None,
+) -> None:
+    """Show channels and line health live, or each change when piped."""
+    if panel is not None:
+        given = (
+            addresses or None,
+            interval,
+            line.protocol,
+            line.checksum,
+            line.model,
+            line.timeout,
+        )
+        if line.baudrate != 9600 or any(option is not None for option in given):
+            cure = "Beside --panel, give only --port, --json or --verbose."
+            raise Failure(Exit.USAGE, "the panel file says what to read, and how.", cure)
+        await watch_panel(line, panel)
+    elif addresses:
+        pause = parse.seconds("0.1" if interval is None else interval)
+        await _watch_modules(line, parse.addresses(",".join(addresses)), pause)
+    else:
+        raise Failure(Exit.USAGE, "nothing to watch is named.", "Give addresses, or --panel FILE.")
