@@ -13,7 +13,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
 import ex9000_async as ex
 
-from . import parse
+from . import parse, starter
 from .connection import MODEL_ADVICE, Connection, on_a_line
 from .output import Exit, Failure, address_text, note, say, say_json, value_text
 
@@ -95,6 +95,9 @@ async def scan(
     line: Connection,
     addresses: Annotated[str, typer.Option(metavar="LIST", help="Such as 1-12,20.")] = "0-255",
     all_baudrates: Annotated[bool, typer.Option("--all-baudrates", help="Try all eight.")] = False,
+    panel: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Write a new panel file for what is found.")
+    ] = None,
 ) -> None:
     """Find modules in every protocol, changing nothing in them."""
     numbers, timeout = parse.addresses(addresses), line.timeout or _TIMEOUT
@@ -102,7 +105,9 @@ async def scan(
         cure = "Set the rate in the server, and give the same with --baudrate."
         raise Failure(Exit.USAGE, "a device server's baud rate cannot be changed from here.", cure)
     rates = list(dict.fromkeys([line.baudrate, *(_LIKELIEST_FIRST if all_baudrates else ())]))
-    meter, count = _Meter(rates, timeout), 0
+    if panel is not None:
+        starter.check_writable(panel)
+    meter, modules = _Meter(rates, timeout), list[ex.FoundModule]()
     try:
         with meter.shown(True):
             for meter.baudrate in rates:
@@ -115,15 +120,24 @@ async def scan(
                         progress=meter.update,
                     ):
                         with meter.shown(False):
-                            _report(found, first=not count, as_json=line.json)
-                        count += 1
+                            _report(found, first=not modules, as_json=line.json)
+                        modules.append(found)
     except asyncio.CancelledError:
-        note(f"Stopped early. Modules found so far: {count}.")
+        note(f"Stopped early. Modules found so far: {len(modules)}.")
+        _write_panel(panel, line, modules)
         raise
-    if not count:
+    if not modules:
         cure = "Check power and the D+/D- wiring; try --all-baudrates, or power up in INIT mode."
         raise line.silence(f"no module answers on {line.port}.", cure)
-    note(f"Modules found: {count}.")
+    note(f"Modules found: {len(modules)}.")
+    _write_panel(panel, line, modules)
+
+
+def _write_panel(path: str | None, line: Connection, modules: list[ex.FoundModule]) -> None:
+    if path is not None and modules:
+        used = starter.write(path, line, modules)
+        rest = f" Its comments say why not the other {len(modules) - used}." * (used < len(modules))
+        note(f"Wrote {path}, with {used} module(s).{rest}")
 
 
 def _report(found: ex.FoundModule, *, first: bool, as_json: bool) -> None:
