@@ -1,17 +1,21 @@
 """The lines that `ex9000 simulate` takes on standard input, and what they do to the modules."""
 
 import asyncio
+import difflib
 import re
-from collections.abc import Callable, Iterator
-from typing import Protocol
+from collections.abc import Callable, Iterator, Mapping
+from typing import Protocol, TypeVar
 
 import attrs
 
+import ex9000_async as ex
 from ex9000_async import sim
 
 from . import parse
 from .output import address_text, value_text
 from .streams import LONGEST_LINE
+
+T = TypeVar("T")
 
 _PULSE_TIME = 0.5
 _USAGE = {
@@ -80,6 +84,44 @@ class Addresses:
         yield f"{address_text(module.address)} outputs {value_text(now.outputs)}"
 
 
+def _named(kind: str, word: str, things: Mapping[str, T]) -> T:
+    if word not in things:
+        close = difflib.get_close_matches(word.lower(), things, 1)
+        raise ValueError(f"no {kind} is called {word!r}" + (f"; try {close[0]}" if close else ""))
+    return things[word]
+
+
+class Points:
+    """Names modules and channels as a panel file does. An input's state is after its `invert`."""
+
+    legend = "INPUT names an input or a counter of the panel, and MODULE a module."
+
+    def __init__(self, panel: ex.PanelSettings, modules: Mapping[str, sim.Module]) -> None:
+        self._modules = modules
+        self._inputs = {
+            name: Input(name, modules[point.module], point.channel, getattr(point, "invert", False))
+            for section in (panel.inputs, panel.counters)
+            for name, point in section.items()
+        }
+        self._outputs = {
+            module: [f"{name} output {channel}" for channel in range(module.model.outputs)]
+            for name, module in modules.items()
+        }
+        for name, output in panel.outputs.items():
+            self._outputs[modules[output.module]][output.channel] = name
+
+    def module(self, word: str) -> sim.Module:
+        return _named("module", word, self._modules)
+
+    def input(self, words: list[str]) -> tuple[Input, list[str]]:
+        return _named("input or counter", words[0], self._inputs), words[1:]
+
+    def change(self, module: sim.Module, before: int, now: sim.OutputChange) -> Iterator[str]:
+        for channel, name in enumerate(self._outputs[module]):
+            if now.outputs[channel] != bool(before >> channel & 1):
+                yield f"{name} {'on' if now.outputs[channel] else 'off'}"
+
+
 class Controls:
     """Obeys typed lines, and reports each thing done with `say` and each mistake with `note`."""
 
@@ -109,7 +151,7 @@ class Controls:
             self._say(self._names.legend)
             return
         if verb not in _USAGE:
-            raise ValueError(f"{verb[:20]!r} is none of {', '.join(_USAGE)}, help")
+            raise ValueError(f"{verb[:20]!r} is no command. Type help for a list")
         arguments = _USAGE[verb][0]
         act = self._on_input if arguments.startswith("INPUT") else self._on_module
         if not (words and act(verb, list(words))):

@@ -11,6 +11,7 @@ import pytest
 
 import ex9000_async as ex
 from ex9000_async.cli.controls import Addresses, Controls
+from tests.cli.plant import TWO_LINES, panel_file
 from tests.helpers import eventually, needs_pty, virtual_time
 
 
@@ -64,7 +65,7 @@ async def test_a_module_is_disconnected_reconnected_and_power_cycled(typed, line
 @pytest.mark.parametrize(
     ("text", "says"),
     [
-        ("press 1 0", "none of set, pulse"),
+        ("press 1 0", "Type help"),
         ("set", "set INPUT on|off"),
         ("set 1", "an address and a channel"),
         ("set 1 0", "set INPUT on|off"),
@@ -74,7 +75,7 @@ async def test_a_module_is_disconnected_reconnected_and_power_cycled(typed, line
         ("pulse 1 0 0", "above 0"),
         ("count 1 0 -1", "count INPUT NUMBER"),
         ("power-cycle 1 now", "[init]"),
-        ("\udcff\udcfe", "none of"),
+        ("\udcff\udcfe", "no command"),
         pytest.param("set 1 0 on" + " " * 1000, "at most 1000", id="long"),
     ],
 )
@@ -148,3 +149,36 @@ async def test_the_modules_go_on_in_the_background_whatever_their_streams(tmp_pa
             os.kill(job, signal.SIGCONT)
             await shell.communicate()
     assert shell.returncode == 0
+
+
+@needs_pty
+async def test_a_plant_is_served_at_its_files_port_and_worked_by_name(ex9000, tmp_path):
+    path = panel_file(tmp_path, port=tmp_path / "tty")
+    server = await ex9000.start(f"simulate --panel {path}")
+    assert (await server.stdout.readline()).endswith(f"main on {tmp_path}/tty\n".encode())
+    async with ex.open_panel(path) as panel, asyncio.timeout(60):
+        await panel.ready()
+        server.stdin.write(b"count flow 4\nset tank_low off\nset tank_lo on\nstop_ok=on\n")
+        await panel.inputs["stop_ok"].wait_for(True)
+        await panel.outputs["pump"].set(True)
+        await server.stdout.readuntil(b"pump on\n")
+        await eventually(lambda: panel.counters["flow"].value == 2)
+        assert panel.inputs["tank_low"].value is False
+        server.stdin.write(b"pulse stop_ok 60\n")
+        await server.stdout.readuntil(b"stop_ok off\npump off\n")
+    (await ex9000.finish(server, interrupt=True)).assert_fails(0, "try tank_low")
+
+
+@needs_pty
+async def test_no_simulated_line_takes_the_name_of_a_device(ex9000, tmp_path):
+    (tmp_path / "alias").symlink_to(tmp_path / "unplugged")
+    path = panel_file(tmp_path, TWO_LINES, tmp_path / "alias")
+    server = await ex9000.start(f"simulate --panel {path}")
+    main, yard = [(await server.stdout.readline()).decode().split()[-1] for _ in range(2)]
+    assert (tmp_path / "alias").readlink().name == "unplugged"
+    assert not yard.startswith("/dev/")
+    server.stdin.write(b"door=on\n")
+    watch = await ex9000.start(f"watch --panel {path} --port main={main},yard={yard}")
+    await watch.stdout.readuntil(b"door  on\n")
+    for process in (watch, server):
+        assert (await ex9000.finish(process, interrupt=True)).code == 0

@@ -54,6 +54,7 @@ async def test_a_terminal_gets_a_table(ex9000, line, tmp_path):
         ("watch", "--panel FILE"),
         ("watch 1 --panel {}", "the panel file says"),
         ("watch --panel {} --port /tmp/tty", "main=PORT,yard=PORT"),
+        ("simulate 1=EX9060 --panel {}", "the panel file says"),
     ],
 )
 async def test_options_that_contradict_the_file_are_refused(ex9000, tmp_path, words, says):
