@@ -240,3 +240,10 @@ def test_importing_the_library_loads_no_command_line_package():
 async def test_watch_draws_a_table_on_a_terminal(ex9000, line):
     line.add(1, "EX9060").set_input(2, True)
     assert "EX9060" in await ex9000.on_a_terminal("watch 1", until="●")
+
+
+async def test_the_demo_shows_an_interlock_and_a_stop(ex9000):
+    out = " ".join((await ex9000("demo")).out.split())
+    assert "valve_close on pump, valve_close" in out
+    assert int(out.partition("both off for ")[2].split()[0]) >= 200
+    assert "refused: it requires stop_ok" in out
