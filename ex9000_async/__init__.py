@@ -41,6 +41,7 @@ from .values import (
     PulseTotals,
     Stats,
     WatchdogStatus,
+    to_plain,
 )
 
 # Not in `__all__`, where a star import would overwrite the importing program's own.
@@ -91,4 +92,5 @@ __all__ = [
     "load_panel",
     "open_bus",
     "open_panel",
+    "to_plain",
 ]

@@ -1,8 +1,8 @@
 """The immutable values that calls take and return."""
 
 import enum
-from collections.abc import Iterator, Sequence
-from typing import Literal, overload
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Literal, overload
 
 import attrs
 
@@ -13,7 +13,14 @@ CountEdge = Literal["rising", "falling"]
 
 
 class Priority(enum.IntEnum):
-    """A request's place in the queue. Writes default to `HIGH` and reads to `NORMAL`."""
+    """A call's place in the queue.
+
+    Attributes:
+        LOW: For what can wait.
+        NORMAL: The default for reads.
+        HIGH: The default for writes.
+        URGENT: For a stop. An urgent write is also tried however long an outage has held it up.
+    """
 
     LOW = 0
     NORMAL = 1
@@ -23,9 +30,20 @@ class Priority(enum.IntEnum):
 
 @attrs.frozen(eq=False, repr=False)
 class Bits(Sequence[bool]):
-    """The states of `width` channels, with channel 0 in bit 0 of `mask`.
+    """The states of several channels, as a sequence of bools: `bits[3]` is channel 3.
 
-    It is true if any channel is on, and equal to its mask and to the list of its bools.
+    It is true if any channel is on. It equals its mask and the list of its bools, and `int(bits)`
+    is the mask.
+
+    `3 in bits` asks whether the *value* 3 is among those bools, and so is always false. To ask
+    about channel 3, write `bits[3]` or `3 in bits.on`.
+
+    Attributes:
+        mask: The states as a number, with channel 0 in bit 0.
+        width: The number of channels.
+
+    Raises:
+        ValueError: The mask does not fit in that many channels.
     """
 
     mask: int
@@ -34,6 +52,11 @@ class Bits(Sequence[bool]):
     def __attrs_post_init__(self) -> None:
         if self.width < 0 or not 0 <= self.mask < 1 << self.width:
             raise ValueError(f"mask {self.mask:#x} does not fit in {self.width} channels")
+
+    @property
+    def on(self) -> tuple[int, ...]:
+        """The numbers of the channels that are on, in order."""
+        return tuple(channel for channel, state in enumerate(self) if state)
 
     @overload
     def __getitem__(self, index: int) -> bool: ...
@@ -70,13 +93,17 @@ class Bits(Sequence[bool]):
         return hash(self.mask)
 
     def __repr__(self) -> str:
-        on = [channel for channel, state in enumerate(self) if state]
-        return f"<Bits on={on} of {self.width}>"
+        return f"<Bits on={list(self.on)} of {self.width}>"
 
 
 @attrs.frozen
 class IOState:
-    """A module's inputs and outputs. A side that the model lacks has no channels."""
+    """A module's inputs and outputs.
+
+    Attributes:
+        inputs: Which are on. It has no channels if the model has no inputs.
+        outputs: Likewise, for the outputs.
+    """
 
     inputs: Bits
     outputs: Bits
@@ -86,7 +113,11 @@ class IOState:
 class Latches:
     """Which channels have gone high, and which low, since the latches were last cleared.
 
-    The output latches are `None` on a model without them.
+    Attributes:
+        high: The inputs that have gone high.
+        low: The inputs that have gone low.
+        outputs_high: The outputs that have gone high, or `None` on a model without such latches.
+        outputs_low: Likewise, for low.
     """
 
     high: Bits
@@ -97,7 +128,13 @@ class Latches:
 
 @attrs.frozen(kw_only=True)
 class WatchdogStatus:
-    """The host watchdog as the module reports it. `timeout` is in seconds."""
+    """The watchdog as the module reports it.
+
+    Attributes:
+        enabled: Whether it is armed.
+        timeout: How many seconds it waits for a feed.
+        tripped: Whether it has tripped, so that the outputs hold their safe values.
+    """
 
     enabled: bool
     timeout: float
@@ -106,7 +143,15 @@ class WatchdogStatus:
 
 @attrs.frozen(kw_only=True)
 class Config:
-    """The settings in a module's EEPROM. One that the module does not tell is `None`."""
+    """The settings that a module has stored. One that it does not tell is `None`.
+
+    Attributes:
+        address: Its address. In INIT mode it may report 0, whatever it has stored.
+        baudrate: Its baud rate.
+        protocol: "modbus" or "dcon".
+        checksum: Whether it demands the DCON checksum.
+        count_edge: Whether its counters count "rising" or "falling" edges.
+    """
 
     address: int
     baudrate: int
@@ -117,7 +162,13 @@ class Config:
 
 @attrs.frozen(kw_only=True)
 class ConfigResult:
-    """The stored settings before and after `configure`, and whether they await a power cycle."""
+    """What `Device.configure` did.
+
+    Attributes:
+        old: The stored settings before.
+        new: The stored settings now.
+        needs_power_cycle: Whether they take effect only at the next power cycle.
+    """
 
     old: Config
     new: Config
@@ -126,7 +177,15 @@ class ConfigResult:
 
 @attrs.frozen(kw_only=True)
 class InputChange:
-    """An item of `watch_inputs`. `time` is Unix time; `inputs` is `None` during an outage."""
+    """An item of `Device.watch_inputs`.
+
+    Attributes:
+        time: When it was read, in Unix time.
+        inputs: Which inputs are on, or `None` during an outage. Test for that with `is None`,
+            since inputs that are all off are false too.
+        rose: The inputs that have gone on since the last item.
+        fell: The inputs that have gone off since the last item.
+    """
 
     time: float
     inputs: Bits | None
@@ -136,13 +195,14 @@ class InputChange:
 
 @attrs.frozen(kw_only=True)
 class PulseTotals:
-    """An item of `watch_pulses`.
+    """An item of `Device.watch_pulses`.
 
     Attributes:
-        time: Unix time.
-        totals: Pulses on each input since the watch began.
+        time: When it was read, in Unix time.
+        totals: The pulses on each watched input since the first poll.
         reachable: False if this poll failed, so that `totals` are those of the last good one.
-        reset: True if counters restarted since the last poll, so that pulses may be missing.
+        reset: True if a counter may have restarted since the last poll, so that pulses may be
+            missing.
     """
 
     time: float
@@ -153,13 +213,17 @@ class PulseTotals:
 
 @attrs.frozen(kw_only=True)
 class FoundModule:
-    """An item of `scan`.
+    """An item of `Bus.scan`.
 
     Attributes:
-        model: `None` if neither the name nor the channel counts tell it.
-        name: What the module calls itself, if it tells.
-        init_mode: It answers as a module in INIT mode does: DCON, address 0, 9600 baud.
-        garbled: Only garbled replies came, as when two modules share the address.
+        address: Where it answers.
+        protocol: The protocol that it answers in.
+        checksum: Whether it uses the DCON checksum.
+        baudrate: The rate that it answers at.
+        model: `None` if neither its name nor its channels tell the model.
+        name: What it calls itself, if it tells.
+        init_mode: Whether it answers as a module in INIT mode does: DCON, address 0, 9600 baud.
+        garbled: Whether only garbled replies came, as when two modules share the address.
         digital: False for a module of another family, such as an analog one.
     """
 
@@ -175,7 +239,24 @@ class FoundModule:
 
 
 class EventKind(enum.StrEnum):
-    """What an `Event` reports. Later releases may add kinds."""
+    """What an `Event` reports. Each equals its name in lower case. Later releases may add kinds.
+
+    Attributes:
+        PORT_LOST: The port has gone, and calls fail until it is back.
+        PORT_RESTORED: The port is open again.
+        OFFLINE: A module has stopped answering.
+        ONLINE: It answers again.
+        TRIPPED: A module's watchdog was found tripped.
+        POWER_CYCLED: A module was found to have restarted.
+        FEED_LATE: A feed missed its deadline.
+        HEARTBEAT_LOST: Feeding has stopped, because `heartbeat()` was not called in time.
+        OUTPUT_STUCK: The end of a pulse failed, or outputs that a store had moved were not put
+            back. A relay may be on.
+        OUTPUT_SETTLED: The off that had failed has now been confirmed.
+        WATCHDOG_REARMED: An armed module came back with another watchdog setting, and is armed
+            again as was asked.
+        MISSED: This reader fell 1,000 events behind, and the oldest were dropped.
+    """
 
     PORT_LOST = "port_lost"
     PORT_RESTORED = "port_restored"
@@ -193,7 +274,16 @@ class EventKind(enum.StrEnum):
 
 @attrs.frozen(kw_only=True)
 class Event:
-    """An item of `Bus.events`. `time` is Unix time; `missed` counts the events a reader lost."""
+    """An item of `Bus.events`.
+
+    Attributes:
+        kind: What happened.
+        time: When it was noticed, in Unix time.
+        message: The same in words, for people.
+        address: The module's address, or `None` if it concerns the whole line.
+        protocol: That module's protocol.
+        missed: In a `missed` event, how many events were dropped.
+    """
 
     kind: EventKind
     time: float
@@ -218,8 +308,10 @@ class Stats:
         feeds: Keepalive frames sent.
         late_feeds: Feeds that missed their deadline.
         port_losses: Times that the port was lost.
-        queue_wait_mean: From a call to its first frame.
-        reply_time_mean: From the start of a frame to the end of its reply.
+        queue_wait_mean: The mean time from a call to its first frame.
+        queue_wait_max: The longest such time.
+        reply_time_mean: The mean time from the start of a frame to the end of its reply.
+        reply_time_max: The longest such time.
     """
 
     requests: int
@@ -236,3 +328,31 @@ class Stats:
     queue_wait_max: float
     reply_time_mean: float
     reply_time_max: float
+
+
+def to_plain(value: object) -> Any:
+    """Turn any of the library's values into plain data, for `json.dumps` and the like.
+
+    `Bits` become a list of bools, a `Model` its name, an `EventKind` or a `Priority` its value,
+    and any other value a dict of its fields. It also works as `json.dumps(x, default=to_plain)`.
+
+    Args:
+        value: A value, or lists, tuples and mappings that hold values.
+
+    Raises:
+        TypeError: It holds something that has no plain form.
+    """
+    if isinstance(value, enum.Enum):
+        return value.value
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, Model):
+        return value.name
+    if isinstance(value, Mapping):
+        return {key: to_plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | Bits):
+        return [to_plain(item) for item in value]
+    if attrs.has(kind := type(value)):
+        names = [field.name for field in attrs.fields(kind) if not field.name.startswith("_")]
+        return {name: to_plain(getattr(value, name)) for name in names}
+    raise TypeError(f"a {type(value).__name__} has no plain form")

@@ -1,3 +1,5 @@
+import json
+
 import pytest
 
 import ex9000_async as ex
@@ -49,3 +51,26 @@ def test_bits_are_an_immutable_sequence_of_bools():
         bits.mask = 0
     with pytest.raises(ValueError, match="does not fit"):
         ex.Bits(16, 4)
+
+
+def test_bits_name_the_channels_that_are_on():
+    assert (ex.Bits(0b1010, 4).on, ex.Bits(0, 4).on) == ((1, 3), ())
+
+
+def test_values_have_a_plain_form():
+    bits = ex.Bits(0b01, 2)
+    found = ex.FoundModule(
+        address=1, protocol="dcon", checksum=False, baudrate=9600, model=ex.Model.named("9060")
+    )
+    event = ex.Event(kind=ex.EventKind.TRIPPED, time=1.5, message="m")
+    values = {"io": [ex.IOState(bits, bits)], "found": found, "event": event}
+    plain = ex.to_plain(values)
+    assert plain["io"] == [{"inputs": [True, False], "outputs": [True, False]}]
+    assert (plain["found"]["model"], plain["event"]["kind"]) == ("EX9060", "tripped")
+    assert (
+        json.loads(json.dumps(values, default=ex.to_plain))
+        == plain
+        == json.loads(json.dumps(plain))
+    )
+    with pytest.raises(TypeError, match="bytes has no plain form"):
+        ex.to_plain([b""])

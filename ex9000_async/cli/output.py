@@ -76,12 +76,8 @@ def drop_stuck_streams() -> None:
             drop(stream)
 
 
-def _jsonable(value: object) -> object:
-    return list(value) if isinstance(value, ex.Bits) else str(value)
-
-
 def say_json(row: Mapping[str, object]) -> None:
-    print(json.dumps(row, default=_jsonable), flush=True)
+    print(json.dumps(row, default=ex.to_plain), flush=True)
 
 
 def address_text(address: int) -> str:
@@ -94,7 +90,7 @@ def trip_cure(address: int | None) -> str:
 
 def value_text(value: object) -> str:
     if isinstance(value, ex.Bits):
-        on = " ".join(str(channel) for channel, state in enumerate(value) if state)
+        on = " ".join(map(str, value.on))
         return f"0x{int(value):02X} (on: {on})" if on else "0x00 (all off)"
     if isinstance(value, bool):
         return "yes" if value else "no"
