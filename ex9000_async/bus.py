@@ -26,7 +26,12 @@ _FORMS: tuple[tuple[ProtocolName, bool], ...] = (("modbus", False), ("dcon", Fal
 
 
 class Bus:
-    """An open RS-485 line, from `open_bus`. Use it from the event loop that opened it."""
+    """An open RS-485 line, from `open_bus`.
+
+    Any number of tasks may use it at once, but only in the event loop that opened it. A call from
+    another loop raises `RuntimeError`. The methods that send frames can raise the errors that
+    `Device` lists.
+    """
 
     def __init__(self, modules: Modules, protocol: ProtocolName, checksum: bool) -> None:
         self._modules = modules
@@ -60,7 +65,18 @@ class Bus:
         protocol: ProtocolName | None = None,
         checksum: bool | None = None,
     ) -> Device:
-        """Make a proxy, with no I/O. `protocol` and `checksum` default to the bus's."""
+        """Give the device for a module whose model you know. Nothing is sent.
+
+        Args:
+            address: 1 to 247 in Modbus, or 0 to 255 in DCON.
+            model: A `Model`, or a name in any spelling that `Model.named` takes.
+            protocol: "modbus" or "dcon". The default is the bus's.
+            checksum: Whether it uses the DCON checksum. The default is the bus's.
+
+        Raises:
+            ValueError: The address, model or protocol is unknown, or Modbus has a checksum.
+            UnsupportedError: The driver cannot speak Modbus to this model.
+        """
         model = model if isinstance(model, Model) else Model.named(model)
         dialect = self._dialect(address, model, protocol, checksum)
         return Device(ModuleReference(self._modules, dialect), self._scheduler.options)
@@ -68,7 +84,19 @@ class Bus:
     async def identify(
         self, address: int, *, protocol: ProtocolName | None = None, checksum: bool | None = None
     ) -> Device:
-        """Make a proxy whose model is told by the module's name, or else its channel counts."""
+        """Ask a module for its model, and give its device.
+
+        The model is told by the module's name, or else by how many channels it has.
+
+        Args:
+            address: 1 to 247 in Modbus, or 0 to 255 in DCON.
+            protocol: "modbus" or "dcon". The default is the bus's.
+            checksum: Whether it uses the DCON checksum. The default is the bus's.
+
+        Raises:
+            NoReplyError: No module answers there.
+            UnsupportedError: The answers fit several models, or none.
+        """
         scheduler = self._scheduler
         dialect = self._dialect(address, discovery.UNKNOWN, protocol, checksum)
         plan = discovery.tell_model(dialect)
@@ -80,7 +108,7 @@ class Bus:
             choice = " or ".join(map(str, models)) or "none of the built-in models"
             raise UnsupportedError(
                 f"cannot tell the model: {called}, and could be {choice}",
-                advice="Name the model printed on its case",
+                advice="Name the model printed on its case, or its channels, such as '4in8out'",
                 port=scheduler.port_name,
                 address=address,
                 operation="identify",
@@ -96,10 +124,21 @@ class Bus:
         timeout: float = 0.04,
         progress: Callable[[int, int], object] | None = None,
     ) -> AsyncGenerator[FoundModule, None]:
-        """Yield the modules that answer at the bus's baud rate, changing nothing in them.
+        """Find the modules that answer at the bus's baud rate, and change nothing in them.
 
-        Every address, protocol and checksum setting is tried unless named. `timeout` is the wait
-        at each empty address. `progress` is called with the tries done and their total.
+        Use it with `async for`. Other calls go on meanwhile. A full scan takes about a minute
+        at 9600 baud. A timeout around one step ends the scan, so put it around the whole loop.
+
+        Args:
+            addresses: Those to try. The default is 0 to 255.
+            protocol: The only protocol to try. The default is both.
+            checksum: The only checksum setting to try. The default is both.
+            timeout: How many seconds to wait at each address.
+            progress: Called with the number of tries done, and their total.
+
+        Raises:
+            ValueError: An argument is out of range, or the timeout is too long for an armed
+                watchdog.
         """
         chosen = range(256) if addresses is None else _checks.many("addresses", addresses)
         if not (progress is None or callable(progress)):
@@ -117,7 +156,19 @@ class Bus:
         return discovery.scan(self._scheduler, numbers, forms, timeout, progress)
 
     async def sample(self, devices: Iterable[Device]) -> list[IOState]:
-        """Freeze the I/O of DCON modules at one instant, and read it in the order given."""
+        """Freeze the inputs and outputs of DCON modules at one instant, and read them.
+
+        Args:
+            devices: Devices of this bus, each module once.
+
+        Returns:
+            The state of each, in the order given.
+
+        Raises:
+            ValueError: A device belongs to another bus, or a module is named twice.
+            UnsupportedError: A device uses Modbus.
+            BadReplyError: A module missed the broadcast, so its sample is an old one.
+        """
         modules = []
         for device in _checks.many("devices", devices):
             if not isinstance(device, Device):
@@ -128,9 +179,21 @@ class Bus:
         return await self._sampler.sample(modules)
 
     async def send_dcon(self, text: str, *, checksum: bool | None = None) -> str | None:
-        """Send one DCON command, once. Give and get it without checksum and carriage return.
+        """Send a raw DCON command, once. It waits in the same queue as other calls.
 
-        A broadcast returns `None`, and a refusal raises.
+        The bus does not feed a watchdog that is armed in this way.
+
+        Args:
+            text: Such as "$012", of up to 64 characters, with no checksum or carriage return.
+            checksum: Whether to add the checksum. The default is the bus's.
+
+        Returns:
+            The reply in the same form, or `None` for a broadcast.
+
+        Raises:
+            ValueError: The text is no DCON command.
+            RejectedError: The module refused it.
+            WatchdogTrippedError: The module ignored it, as its watchdog has tripped.
         """
         checksum = self._checksum if checksum is None else _checks.flag("checksum", checksum)
         address, exchange = dcon_frames.raw(text, checksum)
@@ -138,9 +201,21 @@ class Bus:
         return reply
 
     async def send_modbus(self, address: int, pdu: bytes) -> bytes | None:
-        """Send one Modbus PDU, from the function code on, and return the reply's PDU.
+        """Send a raw Modbus request. It waits in the same queue as other calls.
 
-        Host OK returns `None`, and an exception reply raises. Only reads are retried.
+        Only functions 01 to 04 are retried. The bus does not feed a watchdog that is armed in
+        this way.
+
+        Args:
+            address: 1 to 247.
+            pdu: 1 to 253 bytes, from the function code on, with no address or CRC.
+
+        Returns:
+            The reply in the same form, or `None` for a Host OK, which gets none.
+
+        Raises:
+            ValueError: The address or the PDU is out of range.
+            RejectedError: The module answered with an exception.
         """
         address = _checks.address(address, "modbus")
         exchange = rtu.raw(address, pdu)
@@ -199,19 +274,30 @@ class Bus:
         await self._scheduler.wait_connected()
 
     def heartbeat(self) -> None:
-        """Show that the application is alive, so that watchdogs go on being fed."""
+        """Show that the application is alive, so that watchdogs go on being fed.
+
+        This matters only if the bus was opened with `heartbeat=`.
+        """
         self._scheduler.heartbeat()
 
     def events(self) -> AsyncIterator[Event]:
-        """Iterate over the events from this call until the bus closes."""
+        """Give the events from this call until the bus closes, for `async for`.
+
+        There may be any number of readers. One that falls 1,000 events behind loses the
+        oldest, and gets a `missed` event. Events also go to the logger `ex9000_async`.
+        """
         return self._scheduler.events()
 
     @property
     def stats(self) -> Stats:
+        """The counts and times since the bus opened, as they are now."""
         return self._scheduler.stats()
 
     def recent_frames(self) -> list[str]:
-        """The last 100 frames, timed and decoded, as lines for people to read."""
+        """Give the last 100 frames, timed and decoded, as lines for people to read.
+
+        All frames also go to the logger `ex9000_async.frames`, at `DEBUG`.
+        """
         return self._scheduler.recent_frames()
 
 
@@ -229,20 +315,32 @@ async def open_bus(
     heartbeat: float | None = None,
     require_port: bool = True,
 ) -> AsyncIterator[Bus]:
-    """Open a line. Closing it stops feeding and leaves watchdogs armed. Times are seconds.
+    """Open an RS-485 line, for use with `async with`. Times are in seconds.
+
+    Closing it ends running pulses and stops feeding. It leaves other outputs as they are, and
+    watchdogs armed.
 
     Args:
-        port: A device path or COM name, `socket://host:port`, a `sim.Line`, or an async callable
-            that returns an anyio `ByteStream`.
-        protocol: The default for the line's modules.
+        port: A device path or COM name, `socket://host:port`, or a `sim.Line`. It can also be an
+            async callable that returns an anyio `ByteStream`, which is called again after each
+            loss of the port. Use that for RTS direction control, or for another serial library.
+        baudrate: One of `BAUDRATES`. Give the line's rate behind a device server too.
+        protocol: "modbus" or "dcon": the default for the line's modules.
         checksum: The default for its DCON modules.
-        timeout: How long a module may take to answer, on top of the frames' wire time.
-        retries: How often a frame that is safe to repeat is sent again.
+        timeout: How long a module may take to answer, on top of the time that the frames take on
+            the wire. Time in the queue does not count, so bound a whole call with
+            `asyncio.timeout`.
+        retries: How often a frame that is safe to repeat is sent again, from 0 to 100.
         gap: A longer silence between frames, for slow converters.
-        echo: Whether the adapter hears itself. `None` finds out.
+        echo: Whether the adapter hears what it sends. With `None` the bus finds out.
         heartbeat: Stop feeding watchdogs when `Bus.heartbeat` has not been called for this long.
         require_port: If false, a port that cannot be opened is treated as lost: the bus opens
             without it, and takes it up when it appears.
+
+    Raises:
+        PortError: The port cannot be opened, and `require_port` is true.
+        ValueError: The port is malformed, or an option is out of range.
+        TypeError: An argument has the wrong type.
     """
     baudrate = _checks.baudrate(baudrate)
     _checks.one_of("protocol", protocol, _checks.PROTOCOLS)

@@ -71,7 +71,7 @@ class NoReplyError(Ex9000Error, TimeoutError):
 
 
 class DeviceOfflineError(NoReplyError):
-    """The module has stopped answering, so this read was not sent."""
+    """The module has stopped answering, so this call was not sent."""
 
 
 class BadReplyError(Ex9000Error):

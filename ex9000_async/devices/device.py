@@ -31,7 +31,25 @@ T = TypeVar("T")
 
 
 class Device:
-    """A module on a bus, from `Bus.device` or `Bus.identify`. Channels count from 0."""
+    """One module on a bus, from `Bus.device` or `Bus.identify`.
+
+    Channels count from 0, and times are in seconds. Any number of tasks may use a device at once.
+    Identical reads that wait together share one transaction. A read never joins one that has been
+    sent, so a read made after a write has returned sees that write.
+
+    An argument of the wrong type raises `TypeError`, and nothing is sent. Besides the errors that it
+    lists, every method that talks to the module can raise those below. The error's
+    `may_have_applied` says whether the call may have changed the module.
+
+    Raises:
+        NoReplyError: The module did not answer. For a read of a module that is offline, this
+            is a `DeviceOfflineError`, and comes at once.
+        BadReplyError: The replies were garbled.
+        RejectedError: The module refused, is busy, or has failed.
+        PortError: The port is lost.
+        QueueFullError: 10,000 calls are waiting already.
+        BusClosedError: The bus is closed.
+    """
 
     def __init__(self, reference: ModuleReference, options: Options) -> None:
         self._reference = reference
@@ -42,18 +60,22 @@ class Device:
 
     @property
     def address(self) -> int:
+        """The address that calls go to. It follows a DCON address change made by `configure`."""
         return self._reference.dialect.address
 
     @property
     def model(self) -> Model:
+        """The model that was named or identified."""
         return self._reference.dialect.model
 
     @property
     def protocol(self) -> ProtocolName:
+        """The protocol that calls use: "modbus" or "dcon"."""
         return self._reference.dialect.protocol
 
     @property
     def checksum(self) -> bool:
+        """Whether calls use the DCON checksum."""
         return self._reference.dialect.checksum
 
     @property
@@ -76,7 +98,21 @@ class Device:
         timeout: float | None = None,
         retries: int | None = None,
     ) -> "Device":
-        """The same module with other request options. Those not named stay as they are."""
+        """Give a device for the same module, whose calls have other options.
+
+        Options that are not named stay as they are on this device, which does not change.
+
+        Args:
+            priority: The calls' place in the queue. Without one, writes are `HIGH` and reads
+                are `NORMAL`.
+            timeout: How many seconds the module may take to answer, on top of the time that
+                the frames take on the wire.
+            retries: How often a frame that is safe to repeat is sent again, from 0 to 100.
+
+        Raises:
+            ValueError: An option is out of range, or the timeout is so long that an armed
+                watchdog could not be fed. The message names a timeout that would work.
+        """
         options = self._options.updated(priority=priority, timeout=timeout, retries=retries)
         if timeout is not None:
             self._reference.scheduler.check_timeout(timeout)
@@ -109,17 +145,27 @@ class Device:
         return _checks.input_channels(channels, self.model.name, self.model.inputs)
 
     async def read_io(self) -> IOState:
-        """Read inputs and outputs: one transaction in DCON, two in Modbus."""
+        """Read the inputs and the outputs. That is one transaction in DCON, and two in Modbus."""
         known = self._reference.module.outputs
         return await self._read(
             "read_io", lambda d: known.comparing(d.read_io(), lambda io: io.outputs)
         )
 
     async def read_inputs(self) -> Bits:
+        """Read which inputs are on.
+
+        Raises:
+            UnsupportedError: The model has no inputs.
+        """
         self._need_inputs("read_inputs")
         return await self._read("read_inputs", lambda d: d.read_inputs())
 
     async def read_outputs(self) -> Bits:
+        """Read which outputs the module drives.
+
+        Raises:
+            UnsupportedError: The model has no outputs.
+        """
         self._need_outputs("read_outputs")
         known = self._reference.module.outputs
         return await self._read(
@@ -127,12 +173,35 @@ class Device:
         )
 
     async def set_output(self, channel: int, on: bool) -> None:
-        """Switch one output, and return once the module has confirmed it."""
+        """Switch one output, and return once the module has confirmed it.
+
+        Args:
+            channel: The output, from 0. `Model.output_labels` says which terminal that is.
+            on: True or False.
+
+        Raises:
+            ValueError: The model has no such output.
+            WatchdogTrippedError: The watchdog has tripped, so the outputs hold their safe values.
+            UnsupportedError: The model has no outputs.
+        """
         self._need_outputs("set_output")
         await self._set_outputs("set_output", {channel: on})
 
     async def set_outputs(self, value: OutputValue) -> None:
-        """Set all outputs from a mask or a sequence of bools, or those that a mapping names."""
+        """Switch several outputs, and return once the module has confirmed them.
+
+        A mask or a sequence takes one frame. A mapping may take several, and then the
+        channels that go off go first.
+
+        Args:
+            value: A mask with output 0 in bit 0, or a bool for each output. Either sets every
+                output. A mapping such as `{0: True, 2: False}` sets only the channels named.
+
+        Raises:
+            ValueError: The value does not fit the model's outputs.
+            WatchdogTrippedError: The watchdog has tripped, so the outputs hold their safe values.
+            UnsupportedError: The model has no outputs.
+        """
         await self._set_outputs("set_outputs", value)
 
     async def _set_outputs(self, operation: str, value: OutputValue) -> None:
@@ -145,9 +214,25 @@ class Device:
             await self._reference.module.run(job)
 
     async def pulse(self, channel: int, seconds: float) -> None:
-        """Switch an output on, and off after `seconds`, or at once on cancellation or closing.
+        """Switch an output on, and off again after a time, while other calls go on.
 
-        If it cannot be switched off, that error is raised even in place of the cancellation.
+        The off is urgent. It is sent early if the caller is cancelled or the bus closes, and
+        also if the "on" failed but may have been applied. If the off fails, this raises that
+        error, even in place of a cancellation. The bus then emits `output_stuck`, and keeps
+        trying for as long as it is open.
+
+        A pulse ends with "off" even if a newer write has switched the output on. Otherwise a
+        mask that was read during the pulse and written back would make it endless. If pulses
+        overlap on one output, the first to end switches it off.
+
+        Args:
+            channel: The output, from 0.
+            seconds: The least time for which it stays on.
+
+        Raises:
+            ValueError: The model has no such output, or `seconds` is not above 0.
+            WatchdogTrippedError: The watchdog has tripped, so the outputs hold their safe values.
+            UnsupportedError: The model has no outputs.
         """
         self._need_outputs("pulse")
         [channel] = self.model.check_outputs({channel: True})
@@ -156,22 +241,59 @@ class Device:
         )
 
     async def read_counter(self, channel: int) -> int:
+        """Read how many pulses the module has counted on one input.
+
+        The count wraps, and restarts at a power cycle. `watch_pulses` allows for both.
+
+        Args:
+            channel: The input, from 0.
+
+        Raises:
+            ValueError: The model has no such input.
+            UnsupportedError: The model has no inputs.
+        """
         channel = self._input_channel("read_counter", channel)
         return await self._read(f"read_counter({channel})", lambda d: d.read_counter(channel))
 
     async def read_counters(self, *, channels: Iterable[int] | None = None) -> tuple[int, ...]:
-        """Read the counters of `channels`, in that order, or else of every input."""
+        """Read several counters. In DCON each takes a transaction.
+
+        Args:
+            channels: The inputs whose counters to read. The default is all.
+
+        Returns:
+            A count for each channel, in the order named.
+
+        Raises:
+            ValueError: `channels` is empty, names a channel twice, or names one that the model
+                lacks.
+            UnsupportedError: The model has no inputs.
+        """
         chosen = self._input_channels("read_counters", channels)
         operation = "read_counters" if channels is None else f"read_counters{list(chosen)}"
         return await self._read(operation, lambda d: d.read_counters(chosen))
 
     async def clear_counter(self, channel: int) -> None:
+        """Set one input's counter to 0. This is not retried, as that could lose pulses.
+
+        Args:
+            channel: The input, from 0.
+
+        Raises:
+            ValueError: The model has no such input.
+            UnsupportedError: The model has no inputs.
+        """
         channel = self._input_channel("clear_counter", channel)
         await self._clear(
             f"clear_counter({channel})", [channel], lambda d: d.clear_counter(channel)
         )
 
     async def clear_counters(self) -> None:
+        """Set every counter to 0. This is not retried, as that could lose pulses.
+
+        Raises:
+            UnsupportedError: The model has no inputs.
+        """
         self._need_inputs("clear_counters")
         await self._clear("clear_counters", range(self.model.inputs), lambda d: d.clear_counters())
 
@@ -184,19 +306,44 @@ class Device:
         )
 
     async def read_latches(self) -> Latches:
+        """Read which inputs have been high, and which low, since the latches were cleared.
+
+        Raises:
+            UnsupportedError: The model has no inputs.
+        """
         self._need_inputs("read_latches")
         both = self.model.output_latches
         return await self._read("read_latches", lambda d: d.read_latches(outputs=both))
 
     async def clear_latches(self) -> None:
+        """Clear all latches. This is not retried, as that could lose a pulse.
+
+        Raises:
+            UnsupportedError: The model has no inputs.
+        """
         self._need_inputs("clear_latches")
         await self._write("clear_latches", lambda d: d.clear_latches())
 
     async def read_name(self) -> str:
+        """Read the name that the module has stored, such as "9060M".
+
+        Raises:
+            UnsupportedError: This model does not tell its name over Modbus.
+        """
         return await self._read("read_name", lambda d: d.read_name())
 
     async def set_name(self, name: str) -> None:
-        """Store a name of 1 to 6 characters (DCON only). `identify` goes by this name."""
+        """Store a name in the module, unless it has that name already.
+
+        `Bus.identify` and `Bus.scan` tell the model by the number in the name, so keep it there.
+
+        Args:
+            name: 1 to 6 printable ASCII characters other than `$#%@~`.
+
+        Raises:
+            ValueError: The name breaks that rule.
+            UnsupportedError: The device uses Modbus.
+        """
         if not isinstance(name, str):
             raise TypeError(f"name must be a string, not {name!r}")
         # Any of $#%@~ would start a new command in every module that hears it.
@@ -207,10 +354,19 @@ class Device:
         await self._write("set_name", lambda d: d.set_name(name), Kind.SETTING)
 
     async def read_firmware(self) -> str:
+        """Read the module's firmware version, as text.
+
+        Raises:
+            UnsupportedError: This model does not tell its version over Modbus.
+        """
         return await self._read("read_firmware", lambda d: d.read_firmware())
 
     async def read_reset_status(self) -> bool:
-        """Whether the module may have restarted since this was last read (DCON only)."""
+        """Read whether the module may have restarted since this was last called.
+
+        Raises:
+            UnsupportedError: The device uses Modbus.
+        """
         reference = self._reference
         job = reference.job(
             Kind.READ,
@@ -221,6 +377,11 @@ class Device:
         return await reference.scheduler.run(job)
 
     async def read_config(self) -> Config:
+        """Read the settings that the module has stored, which may await a power cycle.
+
+        Raises:
+            UnsupportedError: This model does not tell its settings over Modbus.
+        """
         return await self._read("read_config", lambda d: d.read_config())
 
     async def configure(
@@ -232,7 +393,29 @@ class Device:
         checksum: bool | None = None,
         count_edge: CountEdge | None = None,
     ) -> ConfigResult:
-        """Store the settings named. If the address changes at once, this proxy follows it."""
+        """Store the settings that are named, and keep the others.
+
+        In DCON a new address holds at once. This device and those made from it by
+        `with_options` then follow it. Other devices keep the old address, and calls that were
+        waiting fail unsent. In DCON the baud rate, protocol and checksum can change only in
+        INIT mode. In Modbus all but the count edge wait for a power cycle.
+
+        Args:
+            address: 1 to 247 in Modbus, or 0 to 255 in DCON. In INIT mode it must be named.
+            baudrate: One of `BAUDRATES`.
+            protocol: "modbus" or "dcon".
+            checksum: Whether the module demands the DCON checksum.
+            count_edge: Whether the counters count "rising" or "falling" edges.
+
+        Returns:
+            The settings before and after, and whether they await a power cycle.
+
+        Raises:
+            ValueError: A setting is out of range, or the address cannot change now. It cannot
+                during a pulse, nor to that of a module which this bus feeds or must switch off.
+            RejectedError: The change needs INIT mode.
+            UnsupportedError: This model cannot change that setting over Modbus.
+        """
         changes = Changes(
             address=address,
             baudrate=baudrate,
@@ -246,24 +429,54 @@ class Device:
         )
 
     async def read_safe_outputs(self) -> Bits:
-        """Read what the outputs fall to when the watchdog trips."""
+        """Read what the outputs become when the watchdog trips.
+
+        Raises:
+            UnsupportedError: The model has no outputs.
+        """
         self._need_outputs("read_safe_outputs")
         return await self._read("read_safe_outputs", lambda d: d.read_stored("safe"))
 
     async def read_power_on_outputs(self) -> Bits:
+        """Read what the outputs become when the module is powered on.
+
+        Raises:
+            UnsupportedError: The model has no outputs.
+        """
         self._need_outputs("read_power_on_outputs")
         return await self._read("read_power_on_outputs", lambda d: d.read_stored("power-on"))
 
     async def set_safe_outputs(self, value: OutputValue, *, move_outputs: bool = False) -> None:
-        """Store the safe value. The module can store only what its real outputs show.
+        """Store what the outputs become when the watchdog trips.
 
-        So if they differ from `value`, this raises `ValueError`, or with `move_outputs` drives
-        them, stores the value and puts them back.
+        If the stored value matches already, nothing is written. Otherwise the real outputs must
+        show the value, since a module can store nothing else.
+
+        Args:
+            value: As for `set_outputs`. A mapping changes the value of only the channels named.
+            move_outputs: Allow the real outputs to show `value` for a moment, and put them back.
+
+        Raises:
+            OutputsWouldMoveError: The outputs differ from `value`, and `move_outputs` is false.
+            ValueError: The value does not fit the model's outputs.
+            WatchdogTrippedError: The watchdog has tripped, so the outputs hold their safe values.
+            UnsupportedError: The model has no outputs.
         """
         await self._store("set_safe_outputs", "safe", value, move_outputs)
 
     async def set_power_on_outputs(self, value: OutputValue, *, move_outputs: bool = False) -> None:
-        """Store the power-on value, in the way of `set_safe_outputs`."""
+        """Store what the outputs become at power-on, in the way of `set_safe_outputs`.
+
+        Args:
+            value: As for `set_outputs`. A mapping changes the value of only the channels named.
+            move_outputs: Allow the real outputs to show `value` for a moment, and put them back.
+
+        Raises:
+            OutputsWouldMoveError: The outputs differ from `value`, and `move_outputs` is false.
+            ValueError: The value does not fit the model's outputs.
+            WatchdogTrippedError: The watchdog has tripped, so the outputs hold their safe values.
+            UnsupportedError: The model has no outputs.
+        """
         await self._store("set_power_on_outputs", "power-on", value, move_outputs)
 
     async def _store(self, operation: str, which: Stored, value: OutputValue, move: bool) -> None:
@@ -276,15 +489,34 @@ class Device:
         )
 
     async def arm_watchdog(self, seconds: float) -> None:
-        """Enable the host watchdog, for 0.1 to 25.5 s, and feed it until the bus closes."""
+        """Enable the module's watchdog, and feed it until it is disarmed or the bus closes.
+
+        Store the safe values first, with `set_safe_outputs`. Closing the bus leaves the
+        watchdog armed, so it trips, and the module ignores writes until `clear_watchdog`.
+
+        Args:
+            seconds: How long the module waits for a feed: 0.1 to 25.5, in steps of 0.1.
+
+        Raises:
+            ValueError: The time is out of range, or too short for this line to feed. The
+                message names a time that would work.
+            WatchdogTrippedError: It has tripped, and must be cleared first.
+        """
         seconds = _checks.watchdog_time(seconds)
         module = self._reference.module
         await module.run(module.watchdog.arm_job(self._reference.dialect, self._options, seconds))
 
     async def disarm_watchdog(self) -> None:
+        """Disable the module's watchdog, and stop feeding it. A trip is not cleared."""
         await self._write("disarm_watchdog", self._reference.module.watchdog.disarm, Kind.SETTING)
 
     async def read_watchdog(self) -> WatchdogStatus:
+        """Read whether the watchdog is enabled, its time, and whether it has tripped.
+
+        Raises:
+            UnsupportedError: The module does not tell whether it is enabled. `read_tripped`
+                still works.
+        """
         return await self._read("read_watchdog", self._reference.module.watchdog.read)
 
     async def read_tripped(self) -> bool:
@@ -292,26 +524,50 @@ class Device:
         return await self._read("read_tripped", self._reference.module.watchdog.read_tripped)
 
     async def clear_watchdog(self) -> None:
-        """Clear a trip. The outputs stay safe until set, and the watchdog must be armed again."""
+        """Clear a trip, so that the module obeys writes again.
+
+        The outputs keep their safe values until they are set. Some models disable the watchdog
+        as they trip, so always arm it again.
+        """
         await self._write(
             "clear_watchdog", self._reference.module.watchdog.clear_trip, Kind.SETTING
         )
 
     async def read_trip_count(self) -> int:
-        """Read how often the watchdog has tripped (the EX9068, over Modbus)."""
+        """Read how often the watchdog has tripped.
+
+        Raises:
+            UnsupportedError: Only the EX9068 counts its trips, and only Modbus reaches the count.
+        """
         self._reference.require("read_trip_count", self.model.trip_counter, "trip counter")
         return await self._read("read_trip_count", lambda d: d.read_trip_count())
 
     async def reset_trip_count(self) -> None:
+        """Set the count of trips to 0.
+
+        Raises:
+            UnsupportedError: As for `read_trip_count`.
+        """
         self._reference.require("reset_trip_count", self.model.trip_counter, "trip counter")
         await self._write("reset_trip_count", lambda d: d.reset_trip_count())
 
     def watch_inputs(
         self, interval: float = 0.05, *, latches: bool = False
     ) -> AsyncGenerator[InputChange, None]:
-        """Yield the inputs, then each change and each outage.
+        """Poll the inputs. Give their state, and then an item for each change and each outage.
 
-        With `latches`, a pulse between two polls gives one item with both `rose` and `fell` set.
+        Use it with `async for`. It polls only while you wait for the next item. A timeout
+        around one step neither ends it nor loses an item. It goes on through outages.
+
+        Args:
+            interval: The seconds from one poll to the next.
+            latches: Also catch pulses between two polls. Such a pulse gives one item with both
+                `rose` and `fell` set. Use only one such watcher for each module.
+
+        Raises:
+            ValueError: The interval is not above 0.
+            UnsupportedError: The model has no inputs.
+            BusClosedError: From the loop, when the bus closes.
         """
         self._need_inputs("watch_inputs")
         interval, latches = _checks.positive("interval", interval), _checks.flag("latches", latches)
@@ -325,10 +581,21 @@ class Device:
         max_rate: float = 100.0,
         channels: Iterable[int] | None = None,
     ) -> AsyncGenerator[PulseTotals, None]:
-        """Yield each input's pulses since the watch began, every `interval`.
+        """Poll the counters, and give each input's pulses since the first poll.
 
-        A counter that falls has wrapped if `max_rate` pulses a second could have taken it there.
-        Otherwise the module has restarted.
+        Use it with `async for`, as `watch_inputs`. It gives an item at each interval, allows
+        for counters that wrap or restart, and never clears them.
+
+        Args:
+            interval: The seconds from one poll to the next.
+            max_rate: The most pulses a second that an input can get. A counter that falls
+                further than a wrap at this rate explains has restarted.
+            channels: The inputs to count, in the order of `totals`. The default is all.
+
+        Raises:
+            ValueError: A number is not above 0, or `channels` is not as `read_counters` needs.
+            UnsupportedError: The model has no inputs.
+            BusClosedError: From the loop, when the bus closes.
         """
         chosen = self._input_channels("watch_pulses", channels)
         interval = _checks.positive("interval", interval)
