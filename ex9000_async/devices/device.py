@@ -37,8 +37,8 @@ class Device:
     Identical reads that wait together share one transaction. A read never joins one that has been
     sent, so a read made after a write has returned sees that write.
 
-    An argument of the wrong type raises `TypeError`, and nothing is sent. Besides the errors that it
-    lists, every method that talks to the module can raise those below. The error's
+    An argument of the wrong type raises `TypeError`, and nothing is sent. Besides the errors that
+    it lists, every method that talks to the module can raise those below. The error's
     `may_have_applied` says whether the call may have changed the module.
 
     Raises:

@@ -24,6 +24,7 @@ UNKNOWN = Model("unknown model")
 
 # The EX9068's manual shows it calling itself 9063.
 _ALSO_CALLED = {"EX9068": "9063"}
+_TELL_NAME_IN_MODBUS = ("EX9051", "EX9055", "EX9060")
 # Addresses are taken in blocks, so that low ones are found early in every protocol.
 _BLOCK = 16
 
@@ -74,6 +75,8 @@ def tell_model(dialect: Dialect) -> Plan[tuple[str | None, list[Model]]]:
         models = yield from _narrow(models, lambda model: model.outputs, dialect.has_outputs)
     # Models that are driven alike are as good as one.
     if len({attrs.evolve(model, name="-", confirmed=False) for model in models}) == 1:
+        if name is None:
+            models.sort(key=lambda model: model.name in _TELL_NAME_IN_MODBUS)
         del models[1:]
     return name, models
 

@@ -15,9 +15,8 @@ pytestmark = virtual_time
 async def test_every_model_is_identified(model, protocol):
     protocol = protocol if model.modbus else "dcon"
     async with rig(protocol, model=model) as r:
-        # Without a name, these pairs cannot be told apart, and need not be.
-        twins = {"EX9067": "EX9066", "EX9053": "EX9051"} if protocol == "modbus" else {}
-        same = twins.get(model.name, model.name)
+        # Without a name, these two cannot be told apart, and need not be.
+        same = "EX9066" if (model.name, protocol) == ("EX9067", "modbus") else model.name
         assert (await r.bus.identify(1)).model.name == same
 
 
