@@ -6,6 +6,7 @@ from typing import Any
 
 from ..values import ProtocolName
 from .job import Job
+from .lost_time import LostTime
 from .order import WriteOrder
 
 # Three silent tries make a module offline. Garbled ones show that something is there, but cost
@@ -25,8 +26,8 @@ class Destination:
         self.order = WriteOrder()
         #: Counts the times that contact was interrupted, when anything may have happened unseen.
         self.interruptions = 0
-        #: The seconds that unanswered tries and their quiet windows have cost its jobs, in all.
-        self.time_lost = 0.0
+        #: What failed tries and their quiet windows have cost its jobs.
+        self.time_lost = LostTime()
         #: Set when the module's state should be looked at soon.
         self.needs_check = False
         #: Set once its module has been moved away, until something answers here again.

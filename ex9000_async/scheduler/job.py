@@ -12,6 +12,7 @@ from .. import _checks
 from ..errors import WatchdogTrippedError
 from ..protocol.exchange import Exchange, Plan
 from ..values import Priority
+from .lost_time import Loss
 
 if TYPE_CHECKING:
     from .destination import Destination
@@ -151,7 +152,7 @@ class Job(Generic[T]):
     priority: Priority = attrs.field(init=False, default=Priority.NORMAL)
     queued_at: float = attrs.field(init=False, default=0.0)
     #: For a write, the `time_lost` of its destination and of the line at that moment.
-    time_lost_before: tuple[float, float] = attrs.field(init=False, default=(0.0, 0.0))
+    time_lost_before: tuple[Loss, Loss] = attrs.field(init=False, repr=False)
     entry: list[Any] | None = attrs.field(init=False, default=None)
     waiters: "dict[asyncio.Future[None], None]" = attrs.field(init=False, factory=dict)
 

@@ -76,11 +76,6 @@ class Owner:
         self._handing_back = True
         self.wake()
 
-    @property
-    def has_cut_off(self) -> bool:
-        """Whether a job's latest try ended with the port."""
-        return self._cut_off is not None and self._cut_off.job.ending is None
-
     def retry_cut_off(self, error: Ex9000Error) -> None:
         """Count a frame that was cut off as a try that failed with `error`."""
         step, self._cut_off = self._cut_off, None
@@ -145,7 +140,9 @@ class Owner:
             self._latest = exchange, outcome
             self._answered(job, outcome)
             if isinstance(error, RejectedError) and error.temporary and not error.may_have_applied:
-                self._windows.open(job, self._now() + _BUSY_PAUSE, whole_line=False)
+                busy_until = self._now() + _BUSY_PAUSE
+                self._windows.open(job, busy_until, whole_line=False)
+                job.destination.time_lost.add(outcome.started, busy_until)
                 self._retry_or_fail(job, exchange, error, harmless=True)
             elif not is_echo_probe and job.ending is None:
                 self._go_on(job, value, error)
@@ -153,9 +150,9 @@ class Owner:
             # The module may answer even though the port has gone, and the port may come back.
             late_until = outcome.started + full_wait + lateness
             self._windows.open(job, late_until, whole_line=exchange.anonymous)
-            job.destination.time_lost += late_until - outcome.started
+            job.destination.time_lost.add(outcome.started, late_until)
             held_until = self._windows.holds_line_until(job) or self._now()
-            self._pending.time_lost += held_until - outcome.started
+            self._pending.time_lost.add(outcome.started, held_until)
             if link.failure is None:
                 self._missed(job, exchange, garbled=outcome.garbled)
                 harmless = error is not None and not error.may_have_applied

@@ -12,6 +12,7 @@ from ..link.clock import clock_of
 from ..values import Priority
 from .destination import Destination
 from .job import Ending, Job, Kind, Stage
+from .lost_time import LostTime
 from .queue import JobQueue
 from .stats import Tally
 
@@ -48,8 +49,8 @@ class PendingJobs:
         self._parked: dict[Job[Any], None] = {}
         #: When a parked job is to be looked at again, if no quiet window ends sooner.
         self.next_unpark = math.inf
-        #: The seconds for which unanswered tries have held the whole line, in all.
-        self.time_lost = 0.0
+        #: For how long failed tries and reconnecting have held the whole line.
+        self.time_lost = LostTime()
         self.queue = JobQueue()
         self.jobs: dict[Job[Any], None] = {}
 
@@ -76,10 +77,12 @@ class PendingJobs:
             tally.shared += 1
             self.raise_priority(twin, job.priority)
             return twin
-        job.number, job.queued_at = next(self._numbers), self._now()
+        job.queued_at = now = self._now()
+        # The supervisor runs one job at a time, and a long queue must not keep it from the others.
+        job.number = -1 if kind.is_background else next(self._numbers)
         self.jobs[job] = destination.jobs[job] = None
         if kind.writes:
-            job.time_lost_before = destination.time_lost, self.time_lost
+            job.time_lost_before = destination.time_lost.total(now), self.time_lost.total(now)
             destination.order.add(job)
         self.queue.add(job)
         return job

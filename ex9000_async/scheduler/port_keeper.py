@@ -31,6 +31,7 @@ _LONGEST_HOLD = 1.0
 _CALM_BEFORE_ATTEMPT = 0.5
 # A server that ends a connection sooner than this, with no reply, has refused it.
 _SHORTEST_CONNECTION = 0.25
+_MOST_FRUITLESS = 3
 
 
 class PortState(enum.Enum):
@@ -69,8 +70,9 @@ class PortKeeper:
         # While calls wait for the port, this ends their wait.
         self._hold: asyncio.TimerHandle | None = None
         self._loss = PortError(f"cannot open the port: no answer in {_LONGEST_HOLD:g} s")
-        self._call_failed_at = self._patient_until = -math.inf
-        self._cut_off_in_a_row = 0
+        self._held_since = self._call_failed_at = self._patient_until = -math.inf
+        # Connections that ended with no reply, although they were wanted or had only just begun.
+        self._fruitless_in_a_row = 0
 
     def admit(self) -> PortError | None:
         """Why a new job must fail at once, if it must. It may bring the next attempt forward."""
@@ -87,8 +89,6 @@ class PortKeeper:
     def renew(self) -> None:
         """Close the port and open it again, between two frames."""
         if self._link.failure is None:
-            # A server may refuse a client that comes straight after the last.
-            self._patient_until = self._now() + 2 * _LONGEST_HOLD
             self._owner.hand_back()
 
     def wake(self) -> None:
@@ -103,7 +103,9 @@ class PortKeeper:
             PortError: The port is `required`, and the first attempt failed.
         """
         delay = _FIRST_REOPEN
-        if not required:
+        if self.state is PortState.CONNECTED:
+            self._begin_renewal()  # A cancellation has ended an earlier run.
+        elif self.state is PortState.NEVER_TRIED and not required:
             self._hold_calls()
         try:
             while not self._owner.closing or self._pending.jobs:
@@ -152,31 +154,37 @@ class PortKeeper:
                 renewing = self._connection_ended(began, networked=channel.networked)
                 group.cancel_scope.cancel()
                 return renewing
-            raise asyncio.CancelledError  # Only a listener that was cancelled twice gets here.
+            self._begin_renewal()  # The listener was cancelled before it had started.
+            return True
         finally:
             with anyio.CancelScope(shield=True):
                 await channel.aclose()
 
     def _connection_ended(self, began: float, *, networked: bool) -> bool:
         if (failure := self._link.failure) is None:
-            self._link.failure = self._loss = PortError(
-                "the port was lost: every module fell silent, and it did not open again",
-                advice="Check the adapter or the network; the bus reopens the port by itself",
-            )
-            self._loss.lost = True
-            self._hold_calls()
+            self._begin_renewal()
             return True
         self._loss, answered = failure, self._owner.answered_at >= began
-        was_cut_off = self._owner.has_cut_off
-        self._cut_off_in_a_row = 0 if answered else self._cut_off_in_a_row + was_cut_off
+        fruitless = not answered and (bool(self._pending.jobs) or self._link.in_greeting)
+        self._fruitless_in_a_row = self._fruitless_in_a_row + 1 if fruitless else 0
         lasted = self._now() - began >= _SHORTEST_CONNECTION
-        routine = networked and (answered or lasted) and self._cut_off_in_a_row < 2
+        routine = networked and (answered or lasted) and self._fruitless_in_a_row < _MOST_FRUITLESS
         if routine or self._now() < self._patient_until:
             self._hold_calls()
             self._owner.retry_cut_off(failure)
         else:
             self._declare_lost()
         return routine
+
+    def _begin_renewal(self) -> None:
+        self._link.failure = self._loss = PortError(
+            "the port was lost: the bus closed it to start afresh, and it did not open again",
+            advice="Check the adapter or the network; the bus reopens the port by itself",
+        )
+        self._loss.lost = True
+        # A server may refuse a client that comes straight after the last.
+        self._patient_until = self._now() + 2 * _LONGEST_HOLD
+        self._hold_calls()
 
     def _refused(self, error: PortError) -> None:
         if self.state is not PortState.CONNECTED:
@@ -203,9 +211,11 @@ class PortKeeper:
 
     def _hold_calls(self) -> None:
         if self._hold is None:
+            self._held_since = self._now()
             self._hold = self._loop.call_later(_LONGEST_HOLD, self._declare_lost)
 
     def _stop_holding(self) -> None:
         if self._hold is not None:
+            self._pending.time_lost.add(self._held_since, self._now())
             self._hold.cancel()
             self._hold = None

@@ -22,6 +22,7 @@ from .quiet import QuietWindows
 
 # The promise is 2 s from the call. The rest is for the adapter and for confirming the write.
 _LONGEST_DELAY = 1.8
+_TRIES_OF_AN_OUTAGE = 3
 
 
 @attrs.define
@@ -72,7 +73,7 @@ def _can_wait(head: Job[Any], job: Job[Any]) -> bool:
 
 def _stale_error() -> NoReplyError:
     return NoReplyError(
-        "a silent module held this write up for so long that it was given up",
+        "a silent or busy module held this write up for so long that it was given up",
         advice="Check power and wiring, and write again. An urgent write is never given up",
     )
 
@@ -169,16 +170,17 @@ class Turns:
         """Whether silence on the line has made it too late to move outputs for this call."""
         if job.priority is Priority.URGENT or not job.kind.moves_outputs:
             return False
-        lost_here = job.destination.time_lost - job.time_lost_before[0]
-        if job.must_finish:
-            return lost_here > _LONGEST_DELAY
         age = now - job.queued_at + self._link.wire.of_bytes(len(step.request))
         if age <= _LONGEST_DELAY:
             return False
-        # A write that a long queue has made late anyway is no fault of an outage.
-        lost_on_line = self._pending.time_lost - job.time_lost_before[1]
-        behind_neighbours = lost_on_line > age / 2 and not job.only_switches_off
-        return age - lost_here <= _LONGEST_DELAY or behind_neighbours
+        here = job.destination.time_lost.total(now).since(job.time_lost_before[0])
+        on_line = self._pending.time_lost.total(now).since(job.time_lost_before[1])
+        # If most of its wait was for a long queue, an outage is not what has made it late.
+        if not (job.only_switches_off or job.must_finish):
+            return max(here.seconds, on_line.seconds) > age / 2
+        # Giving up an off, or the undoing of a move, takes more than a lost frame.
+        enough = _LONGEST_DELAY if job.must_finish else age / 2
+        return here.seconds > enough and here.tries >= _TRIES_OF_AN_OUTAGE
 
     def _give_way(self, job: Job[Any], overtakers: dict[int, Job[Any]]) -> None:
         for channel, newer in overtakers.items():

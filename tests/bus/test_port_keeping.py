@@ -198,3 +198,18 @@ async def test_the_port_is_left_alone_while_any_module_answers_or_none_ever_did(
             await devices[0].read_inputs()
         await asyncio.sleep(120)
         assert len(server.attempts) == 1
+
+
+async def test_a_server_that_lets_go_before_anything_can_be_sent_is_a_lost_port(protocol):
+    server = Server(protocol, idle=0.3)
+
+    async def slowly():
+        await asyncio.sleep(0.2)
+        return await server.connect()
+
+    async with ex.open_bus(slowly, protocol=protocol) as bus:
+        async with asyncio.timeout(2):
+            with pytest.raises(ex.PortError, match="not applied"):
+                await bus.device(1, "EX9060").set_output(0, True)
+        await asyncio.sleep(60)
+        assert len(server.attempts) < 60

@@ -88,3 +88,50 @@ async def test_silent_neighbours_make_no_on_land_late_and_lose_no_off(protocol):
         *_, on, off = await asyncio.gather(*calls, return_exceptions=True)
         assert (type(on), off, now() - began > 2) == (ex.NoReplyError, None, True)
         assert [change.outputs for change in r.module.history] == [0b10, 0]
+
+
+async def test_a_burst_of_writes_survives_a_lost_frame_at_its_start(protocol):
+    async with rig(protocol) as r:
+        r.line.inject("lost_reply")
+        await asyncio.gather(*(r.device.set_outputs(n % 16) for n in range(250)))
+        assert r.module.outputs == 249 % 16
+
+
+async def test_one_lost_frame_gives_up_neither_an_off_nor_the_undoing_of_a_store(protocol):
+    async with rig(protocol, timeout=1) as r:
+        await r.device.set_outputs(3)
+        r.line.inject("lost_request")
+        await r.device.set_output(1, False)
+        store = asyncio.create_task(r.device.set_safe_outputs(4, move_outputs=True))
+        while r.module.outputs != 4:  # noqa: ASYNC110
+            await asyncio.sleep(0.0005)
+        r.line.inject("lost_reply")
+        await store
+        assert r.module.outputs == 1
+
+
+async def test_writes_do_not_pile_up_behind_a_busy_module():
+    async def write(on):
+        began = now()
+        await r.device.set_output(0, on)
+        return now() - began
+
+    async with rig("modbus") as r:
+        r.line.inject_exception(6, times=None)
+        calls = []
+        for turn in range(100):
+            calls.append(asyncio.create_task(write(turn % 2 == 0)))
+            await asyncio.sleep(0.1)
+        r.line.clear_faults()
+        ages = await asyncio.gather(*calls, return_exceptions=True)
+        assert max(age for age in ages if isinstance(age, float)) < 2
+
+
+async def test_an_on_does_not_land_late_behind_a_long_quiet_window(protocol):
+    async with rig(protocol) as r:
+        r.line.inject("lost_reply")
+        with pytest.raises(ex.NoReplyError):
+            await r.device.with_options(timeout=5, retries=0).read_inputs()
+        with pytest.raises(ex.NoReplyError, match="not applied"):
+            await r.device.set_output(0, True)
+        assert r.module.history == ()
