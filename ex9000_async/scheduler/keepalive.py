@@ -93,6 +93,10 @@ class Keepalive:
             self._alarm.ring()
         self._alive_until, self._lapsed = now + self._heartbeat, False
 
+    def has_heartbeat(self) -> bool:
+        """Whether the application has shown in time that it is alive, if it has to."""
+        return self._now() < self._alive_until
+
     def check_watchdog(
         self, destination: Destination, exchange: Exchange[None], seconds: float, timeout: float
     ) -> None:

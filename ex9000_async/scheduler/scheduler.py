@@ -88,7 +88,7 @@ class Scheduler:
             attention=self.attention,
             contact_returned=self._contact_returned,
         )
-        self._shutdown = Shutdown(lambda: self._begin_closing(cancelled_error()))
+        self._shutdown = Shutdown(lambda: self._begin_closing(cancelled_error()), self._restart)
         self._keeper = PortKeeper(
             self._link,
             self._owner,
@@ -105,6 +105,9 @@ class Scheduler:
         self._aborted: BusClosedError | None = None
         self._failure: Ex9000Error | None = None
         self._host: asyncio.Task[None]
+        # Set when the present host task is to end: for good, or to be replaced if `_restarting`.
+        self._ending = asyncio.Event()
+        self._restarting = False
 
         # What the parts offer to the layers above, as it is.
         self.wait, self.locate = self._pending.wait, self._pending.locate
@@ -112,6 +115,7 @@ class Scheduler:
         self.stats, self.recent_frames = self._tally.snapshot, self._link.trace.lines
         self.wire_time, self.renew_port = self._link.wire.of_bytes, self._keeper.renew
         self.feed, self.heartbeat = self._keepalive.set, self._keepalive.beat
+        self.has_heartbeat = self._keepalive.has_heartbeat
         self.check_watchdog = self._keepalive.check_watchdog
         self.check_timeout = self._keepalive.check_timeout
 
@@ -233,8 +237,7 @@ class Scheduler:
     async def start(self, *tasks: Callable[[], Awaitable[None]], require_port: bool) -> None:
         """Open the port, and run `tasks` beside the owner and the keepalive."""
         first_attempt = self._keeper.changed
-        run = self._run(require_port, self._keepalive.run, *tasks)
-        self._host = self._loop.create_task(run, name=f"ex9000 bus on {self.port_name}")
+        self._start_host(require_port, self._keepalive.run, *tasks)
         await first_attempt.wait()
         if self._failure is not None:
             raise self._failure
@@ -244,7 +247,21 @@ class Scheduler:
         self._begin_closing(BusClosedError("the bus is closed"))
         with anyio.CancelScope(shield=True):
             # Unlike awaiting the task, this does not pass a cancellation on to it.
-            await asyncio.wait([self._host])
+            while not self._host.done():
+                await asyncio.wait([self._host])
+
+    def _start_host(self, require_port: bool, *tasks: Callable[[], Awaitable[None]]) -> None:
+        self._ending = asyncio.Event()
+        if self._closed is not None:
+            self._ending.set()
+        run = self._run(require_port, *tasks)
+        self._host = self._loop.create_task(run, name=f"ex9000 bus on {self.port_name}")
+
+    def _restart(self) -> None:
+        """End the bus's tasks and start new ones, while calls wait."""
+        if self._closed is None:
+            self._restarting = True
+            self._ending.set()
 
     def _begin_closing(self, error: BusClosedError) -> None:
         if self._closed is not None:
@@ -254,6 +271,7 @@ class Scheduler:
             callback()
         self._pending.fail_where(self._pending.jobs, lambda job: not job.must_finish, error)
         self._closing.set()
+        self._ending.set()
         self._keeper.wake()
         self._alarm.ring()
 
@@ -270,14 +288,20 @@ class Scheduler:
                 await persist(self._wait_until_closed)
                 group.cancel_scope.cancel()
         finally:
-            self._abort(cancelled_error())
             self._shutdown.end()
-            for callback in self.after_close:
-                callback()
-            self._events.end()
+            if self._restarting:
+                self._restarting = False
+                self._start_host(require_port, *tasks)
+            else:
+                self._abort(cancelled_error())
+                for callback in self.after_close:
+                    callback()
+                self._events.end()
 
     async def _wait_until_closed(self) -> None:
-        await self._closing.wait()
+        await self._ending.wait()
+        if self._restarting:
+            return
         while self._pending.jobs:
             with contextlib.suppress(Exception):
                 await self._pending.wait(next(iter(self._pending.jobs)))
@@ -308,7 +332,7 @@ class Scheduler:
 
         async def keep() -> None:
             try:
-                await self._keeper.run(required=required)
+                await self._shutdown.persist(lambda: self._keeper.run(required=required))
             except PortError as error:
                 self._failure = error
 
@@ -316,5 +340,6 @@ class Scheduler:
             await self._guard(keep)
         finally:
             # If this task alone has ended, no caller may be left waiting for it.
-            self._abort(cancelled_error())
-            self._served.set()
+            if not self._restarting:
+                self._abort(cancelled_error())
+                self._served.set()

@@ -2,6 +2,9 @@
 
 `asyncio.run` and many signal handlers cancel all tasks at once. The application's tasks may then
 still switch outputs off in their `finally` blocks, so the bus goes on until they have ended.
+
+The task that holds the bus may itself be the one that cancels the others and waits for them, the
+bus's included, before it switches off. For that case the bus's tasks end, and new ones take over.
 """
 
 import asyncio
@@ -29,10 +32,13 @@ def cancelled_error() -> BusClosedError:
 
 
 class Shutdown:
-    """Calls `close` once the tasks that were cancelled together with the bus's have ended."""
+    """Calls `close` or `restart` once the tasks cancelled together with the bus's have ended."""
 
-    def __init__(self, close: Callable[[], None]) -> None:
-        self._close = close
+    def __init__(self, close: Callable[[], None], restart: Callable[[], None]) -> None:
+        self._close, self._restart = close, restart
+        # None once the bus has been restarted, since a loop of cancellations must come to an end.
+        self._opener = asyncio.current_task()
+        self._cancelled_together = False
         self._awaited: set[asyncio.Task[Any]] = set()
         self._limit: asyncio.TimerHandle | None = None
 
@@ -56,17 +62,26 @@ class Shutdown:
             return
         self._limit = asyncio.get_running_loop().call_later(_LONGEST_SHUTDOWN, self._close)
         self._awaited = {t for t in asyncio.all_tasks() if t.cancelling() and t not in _bus_tasks}
+        self._cancelled_together = any(task.cancelling() for task in _bus_tasks if not task.done())
         for task in self._awaited:
             task.add_done_callback(self._task_ended)
         if not self._awaited:
-            self._close()
+            self._finish()
 
     def _task_ended(self, task: "asyncio.Task[Any]") -> None:
         self._awaited.discard(task)
         if not self._awaited:
+            self._finish()
+
+    def _finish(self) -> None:
+        opener, self._opener = self._opener, None
+        if self._cancelled_together and opener and not (opener.done() or opener.cancelling()):
+            self._restart()
+        else:
             self._close()
 
     def end(self) -> None:
-        """The bus has closed, so there is nothing to wait for."""
+        """The bus's tasks have ended, so there is nothing to wait for."""
         if self._limit is not None:
             self._limit.cancel()
+            self._limit = None

@@ -120,3 +120,46 @@ def test_a_bus_that_nobody_holds_stays_open_and_does_not_hang_the_exit():
     with pytest.raises(RuntimeError, match=r"has ended, as at the end of asyncio\.run") as caught:
         run(devices[0].read_inputs())
     assert "pytest" not in str(caught.value)
+
+
+@virtual_time
+@pytest.mark.parametrize("rounds", [1, 2])
+async def test_the_task_that_cancels_all_others_can_still_switch_off_but_cannot_loop_for_ever(
+    protocol, rounds
+):
+    async with rig(protocol) as r:
+        await r.device.set_outputs(1)
+        for _ in range(rounds):
+            await cancel_all()
+            await asyncio.sleep(0.01)
+        if rounds == 1:
+            await r.device.set_outputs(0)
+            assert r.module.outputs == 0
+        else:
+            assert asyncio.all_tasks() == {asyncio.current_task()}
+    assert asyncio.all_tasks() == {asyncio.current_task()}
+
+
+# A task that is cancelled before its first step never starts its coroutine.
+@pytest.mark.filterwarnings("ignore:coroutine .* was never awaited")
+@virtual_time
+@pytest.mark.parametrize("after", [0, 0.05])
+async def test_a_pulse_ends_if_the_shutdown_meets_a_reopening_of_the_port(protocol, after):
+    async def application():
+        async with ex.open_bus(line, protocol=protocol) as bus:
+            await bus.device(1, "EX9060").pulse(0, 100)
+
+    for turns in range(10):
+        line = sim.Line(baudrate=9600)
+        module = line.add(1, "EX9060", protocol=protocol)
+        task = asyncio.create_task(application())
+        await asyncio.sleep(1)
+        line.unplug()
+        line.plug_in()
+        await asyncio.sleep(after)
+        for _ in range(turns):
+            await asyncio.sleep(0)
+        await cancel_all()
+        assert task.cancelled() or isinstance(task.exception(), ex.PortError)
+        assert [change.outputs for change in module.history] == [1, 0]
+    gc.collect()
