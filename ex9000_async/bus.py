@@ -238,11 +238,10 @@ class Bus:
             return None if address is None else self._modules.known((protocol, address, checksum))
 
         def plan() -> Plan[Any]:
-            module = known()
+            module, confirmed = known(), False
             try:
                 reply = yield from ask(exchange)
-                if module and module.dialect.sets_watchdog(exchange.request):
-                    module.watchdog.leave_to_user()
+                confirmed = True
                 return reply
             except WatchdogTrippedError:
                 if module:
@@ -250,9 +249,7 @@ class Bus:
                 raise
             finally:
                 if module and exchange.changes:
-                    module.forget()
-                    if module.dialect.takes_reset_status(exchange.request):
-                        module.restarts.counters.lost_flags += 1
+                    module.note_raw(exchange.request, confirmed=confirmed)
                 if address is None and exchange.request.startswith(b"#"):
                     self._sampler.note_broadcast()
 

@@ -54,6 +54,11 @@ class CounterLog:
         finally:
             self.clears_ended.update(channels)
 
+    def note_possible_clear(self, channels: Sequence[int]) -> None:
+        """A raw command may have cleared these counters."""
+        for tally in (self.clears_begun, self.clears_ended, self._failed_clears):
+            tally.update(channels)
+
     def history(self, channel: int) -> History:
         """The log as it stands for one counter."""
         failed = self._failed_clears[channel]
@@ -71,6 +76,8 @@ class Reading(NamedTuple):
     """One counter's value, and what was known when the read began."""
 
     value: int
+    #: The log that `history` is from. Another log is another module's.
+    log: CounterLog
     began: float
     history: History
     #: How often contact with the module had been interrupted, by the end of the read.
@@ -118,14 +125,17 @@ class Totals:
     def _pulses_if_unbroken(self, step: _Step) -> int:
         return (step.new.value - step.old.value) % self._wrap
 
-    def add(self, readings: dict[int, Reading], now: float) -> bool:
-        """Count the pulses up to `readings`, and say whether a counter may have restarted."""
+    def add(self, readings: dict[int, Reading], now: float, *, one_frame: bool) -> bool:
+        """Count the pulses up to `readings`, and say whether a counter may have restarted.
+
+        Unless they came in `one_frame`, a restart may lie between two of them.
+        """
         if any(reading.value >= _COUNTER_RANGE for reading in readings.values()):
             self._wrap = _DECIMAL_COUNTER_RANGE
         steps = [
             _Step(channel, old, new, now - old.began)
             for channel, new in readings.items()
-            if (old := self._last.get(channel))
+            if (old := self._last.get(channel)) and old.log is new.log
         ]
         self._last |= readings
         inferred, reset = self._infer_restart(steps), False
@@ -134,7 +144,11 @@ class Totals:
         all_doubtful = any(not step.saw(*_CLEARINGS) for step in doubtful)
         for step in steps:
             from_zero = step.saw("restarts_by_flag", "clears")
-            from_zero |= inferred and step.new.value <= self._most_in(step.seconds)
+            from_zero |= (
+                inferred
+                and (one_frame or step.fell)
+                and step.new.value <= self._most_in(step.seconds)
+            )
             if from_zero or (step.fell and (all_doubtful or step in doubtful)):
                 pulses, reset = step.new.value, True
             else:

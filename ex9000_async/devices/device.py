@@ -423,10 +423,8 @@ class Device:
             checksum=checksum,
             count_edge=count_edge,
         )
-        reference = self._reference
-        return await self._write(
-            "configure", lambda d: readdressing.configure(reference, d, changes), Kind.SETTING
-        )
+        job = readdressing.configure_job(self._reference, self._options, changes)
+        return await self._reference.module.run(job)
 
     async def read_safe_outputs(self) -> Bits:
         """Read what the outputs become when the watchdog trips.

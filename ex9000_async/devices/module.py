@@ -10,6 +10,7 @@ from typing import TypeVar
 import attrs
 
 from ..errors import Ex9000Error
+from ..models import Model
 from ..protocol.dialect import Dialect
 from ..protocol.exchange import Plan
 from ..scheduler.destination import Destination
@@ -29,9 +30,11 @@ class PendingMove:
 
     Attributes:
         dialect: Where the module will answer, or None if that is at another baud rate.
+        confirmed: False if the change failed, but may have been applied.
     """
 
     dialect: Dialect | None
+    confirmed: bool = True
 
 
 class Module:
@@ -89,7 +92,12 @@ class Module:
     ) -> bool:
         """Run a plan of the bus's own, here or `at` another place, and say whether it worked."""
         scheduler = self.scheduler
-        options = scheduler.options.updated(priority=Priority.HIGH, timeout=timeout)
+        # Only background jobs go to the head of their priority, and the supervisor must not wait.
+        options = scheduler.options.updated(
+            priority=Priority.HIGH if kind.is_background else Priority.URGENT,
+            timeout=timeout,
+            retries=0 if kind is Kind.SEARCH else None,
+        )
         destination = scheduler.destination(*(at or self.dialect).place)
         try:
             await scheduler.run(Job(kind, destination, "check-up", plan, options))
@@ -104,6 +112,28 @@ class Module:
         self.destination.answered()
         self.watchdog.update_feeds()
         self.forget()
+
+    def merge_into(self, other: "Module") -> None:
+        """It turns out to be `other`, which takes over what was asked of it."""
+        other.watchdog.take_over(self.watchdog)
+        other.outputs.owed.take_over(self.outputs.owed)
+        # A pulse that is still running ends at the new address.
+        self.dialect, self.destination = other.dialect, other.destination
+        self.outputs.owed = other.outputs.owed
+
+    def dialect_for(self, model: Model) -> Dialect:
+        """How to speak to it now, if it is this model."""
+        own = self.dialect
+        return own if own.model == model else type(own)(own.address, model, own.checksum)
+
+    def note_raw(self, request: bytes, *, confirmed: bool) -> None:
+        """A user's own frame has been sent to it, which may have changed anything."""
+        effects = self.dialect.effects_of(request)
+        self.forget()
+        self.restarts.counters.lost_flags += effects.takes_reset_status
+        self.restarts.counters.note_possible_clear(effects.clears)
+        if effects.sets_watchdog and confirmed:
+            self.watchdog.leave_to_user()
 
     def forget(self) -> None:
         """Something has happened that may have changed anything."""

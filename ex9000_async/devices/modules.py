@@ -39,7 +39,7 @@ class Modules:
 
     def _send_what_is_owed(self) -> None:
         for module in self:
-            module.outputs.owed.send()
+            module.outputs.owed.send_last()
 
     def _log_what_is_owed(self) -> None:
         for module in self:
@@ -63,10 +63,9 @@ class Modules:
         old, there = module.destination, self._by_place.get(dialect.place)
         del self._by_place[module.dialect.place]
         old.vacated = True
-        if there is not None and there.is_in_use:
-            # The program has found it at its new address already.
-            module.watchdog.update_feeds()
-            there.watchdog.update_feeds()
+        if there is not None and module.pending_move is not None:
+            # The program may have been using it at its new address already.
+            module.merge_into(there)
         else:
             self._by_place[dialect.place] = module
             module.rebind(dialect)

@@ -17,7 +17,7 @@ from ..models import Model
 from ..protocol.dialect import Dialect, Stored, tripped_error
 from ..protocol.exchange import Plan
 from ..scheduler.job import Ending, Job, Kind, Options, Stage
-from ..values import Bits, Priority
+from ..values import Bits, EventKind, Priority
 from .owed import OwedOffs
 
 if TYPE_CHECKING:
@@ -91,7 +91,8 @@ class Outputs:
         watchdog.note_write()
         self._confirmed_channels |= mask
         self._confirmed_on = self._confirmed_on & ~mask | on & mask
-        self.owed.note_off(mask & ~on)
+        self.owed.settle(mask & ~on, "switched off at last")
+        self.owed.settle(mask & on, "set by a newer write")
 
     def write_job(
         self, kind: Kind, dialect: Dialect, operation: str, options: Options, mask: int, on: int
@@ -116,7 +117,8 @@ class Outputs:
             nonlocal off
             if off is None and (on.may_have_applied or on.ending is Ending.SUCCEEDED):
                 urgent = attrs.evolve(options, priority=Priority.URGENT)
-                off = self.write_job(Kind.SWITCH_OFF, dialect, operation, urgent, bit, 0)
+                here = self._module.dialect_for(dialect.model)
+                off = self.write_job(Kind.SWITCH_OFF, here, operation, urgent, bit, 0)
                 off.on_end = lambda job: self._owe_if_failed(job, dialect, bit)
                 scheduler.submit(off)
 
@@ -146,7 +148,9 @@ class Outputs:
                 error.advice = f"Outputs may have been left on or changed. {error.advice}".strip(
                     ". "
                 )
-                self.owed.add(dialect, channels, job.operation, error)
+                message = f"{job.operation} may have left outputs changed: {error.reason}"
+                self._module.emit(EventKind.OUTPUT_STUCK, message)
+                self.owed.add(dialect.model, channels, job.options.timeout)
 
     def store_job(
         self, dialect: Dialect, operation: str, options: Options, request: StoreRequest

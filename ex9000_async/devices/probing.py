@@ -106,5 +106,8 @@ class Prober:
                 self._scheduler.ask_for_check(module.destination)
                 self.forget(module)
         elif self._scheduler.now() - outage.began > _LONGEST_MOVE:
-            module.destination.vacated = True
+            if move.confirmed:
+                module.destination.vacated = True
+            else:
+                module.pending_move = None
             module.watchdog.update_feeds()

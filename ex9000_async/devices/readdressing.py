@@ -5,15 +5,35 @@ import contextlib
 from ..errors import DeviceOfflineError, UnsupportedError
 from ..protocol.dialect import Changes, Dialect
 from ..protocol.exchange import Plan
-from ..scheduler.job import Kind, Stage
+from ..scheduler.job import Job, Kind, Options, Stage
 from ..values import Config, ConfigResult
 from .module import Module, PendingMove
 from .modules import make_dialect
 from .reference import ModuleReference
 
 
-def configure(reference: ModuleReference, dialect: Dialect, changes: Changes) -> Plan[ConfigResult]:
-    """Store settings, and follow the module to its new address."""
+def configure_job(
+    reference: ModuleReference, options: Options, changes: Changes
+) -> Job[ConfigResult]:
+    """A job that stores settings, and follows the module to its new address."""
+    module, own = reference.module, reference.dialect
+
+    def on_end(job: Job[ConfigResult]) -> None:
+        moves = changes.address is not None and changes.address != own.address
+        if moves and job.error is not None and job.may_have_applied and not module.pending_move:
+            module.pending_move = PendingMove(own.at(changes.address or 0), confirmed=False)
+            module.watchdog.update_feeds()
+
+    job = reference.job(
+        Kind.SETTING, "configure", options, lambda d: _configure(reference, d, changes)
+    )
+    job.on_end = on_end
+    return job
+
+
+def _configure(
+    reference: ModuleReference, dialect: Dialect, changes: Changes
+) -> Plan[ConfigResult]:
     # This refuses bad arguments from the call itself.
     store = dialect.configure(changes, reference.scheduler.baudrate)
 

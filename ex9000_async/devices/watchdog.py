@@ -200,12 +200,19 @@ class Watchdog:
         yield from self._verify(dialect, as_barrier=True)
         if self.needs_arming and (seconds := next(filter(None, reversed(self._asked)), None)):
             found = self._found
-            yield dialect.feed()  # A shorter time may count from the last feed that reached it.
             try:
                 yield from self._arm(dialect, seconds)
             finally:
                 self._found = found
             self._report_rearmed()
+
+    def take_over(self, other: "Watchdog") -> None:
+        """Feed in place of `other`, of the same module, unless this one has newer orders."""
+        if not self._asked and other.fed:
+            self._asked, self._fed_for, self._verified_at = other._asked, other._fed_for, None
+        other._asked, other._fed_for = [], None
+        other.update_feeds()
+        self.update_feeds()
 
     def _settle_on(self, seconds: float | None) -> None:
         self._asked = [seconds]
@@ -246,9 +253,13 @@ class Watchdog:
         if old.tripped:
             raise tripped_error()
         self._note_enabled(True)
+        if old.enabled and seconds < old.timeout and self._scheduler.has_heartbeat():
+            # The shorter time may count from the last feed that arrived, and one may be lost.
+            yield dialect.feed()
+            yield dialect.feed()
         yield from self._write(dialect, old, seconds)
-        # Until the write it ran on its old time, which may be shorter than we feed for.
-        if old.enabled and old.timeout < seconds and (yield from self.read_tripped(dialect)):
+        # It may have tripped on the old time before the write, or on the new one at the write.
+        if old.enabled and old.timeout != seconds and (yield from self.read_tripped(dialect)):
             raise tripped_error()
         with contextlib.suppress(Ex9000Error):
             yield from self._module.restarts.look_at_flag(dialect)

@@ -128,7 +128,10 @@ class PulseWatcher(Watcher[PulseTotals]):
         scheduler = self._reference.scheduler
         job = self._reference.job(Kind.READ, self.operation, self._options, self._read)
         readings = await scheduler.run(job)
-        self._add(reachable=True, reset=self._totals.add(readings, scheduler.now()))
+        adjacent = max(self._channels) - min(self._channels) < len(self._channels)
+        one_frame = adjacent and self._reference.dialect.protocol == "modbus"
+        reset = self._totals.add(readings, scheduler.now(), one_frame=one_frame)
+        self._add(reachable=True, reset=reset)
 
     def _note_outage(self) -> None:
         self._add(reachable=False, reset=False)
@@ -156,7 +159,7 @@ class PulseWatcher(Watcher[PulseTotals]):
         # A counter that was being cleared meanwhile is left for the next poll.
         return {
             channel: Reading(
-                count, began, history, module.destination.interruptions, restarts.watching_flag
+                count, log, began, history, module.destination.interruptions, restarts.watching_flag
             )
             for channel, count, history in zip(self._channels, counts, before, strict=True)
             if log.clears_begun[channel] == ended[channel]

@@ -11,7 +11,7 @@ import attrs
 from ..errors import BadReplyError, NoReplyError, RejectedError, UnsupportedError
 from ..values import Bits, Config, ConfigResult, IOState, Latches, ProtocolName, WatchdogStatus
 from . import dcon_frames
-from .dialect import Changes, Dialect, Stored, baud_code, baud_from, channels, low_bits
+from .dialect import Changes, Dialect, Effects, Stored, baud_code, baud_from, channels, low_bits
 from .exchange import Exchange, Plan, ask, nothing, polled
 
 T = TypeVar("T")
@@ -194,9 +194,6 @@ class Dcon(Dialect):
         )
         return status == "1"
 
-    def takes_reset_status(self, request: bytes) -> bool:
-        return request[:1] + request[3:4] == b"$5"
-
     def take_sample(self) -> Exchange[None]:
         return dcon_frames.broadcast("take a sample", "#**", checksum=self.checksum)
 
@@ -325,8 +322,14 @@ class Dcon(Dialect):
     def feed(self) -> Exchange[None]:
         return dcon_frames.broadcast("host OK", "~**", checksum=self.checksum)
 
-    def sets_watchdog(self, request: bytes) -> bool:
-        return request[:1] + request[3:4] == b"~3"
+    def effects_of(self, request: bytes) -> Effects:
+        command = request[:1] + request[3 : -3 if self.checksum else -1]
+        clear = re.fullmatch(rb"\$C([0-9A-F])", command)
+        return Effects(
+            sets_watchdog=command.startswith(b"~3"),
+            takes_reset_status=command == b"$5",
+            clears=[int(clear[1], 16)] if clear else [],
+        )
 
     def _read_flags(self) -> Plan[int]:
         return int((yield from self._query("read watchdog status", "~0", _BYTE, 2)), 16)

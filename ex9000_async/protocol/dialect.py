@@ -86,6 +86,15 @@ class Changes:
         return new
 
 
+@attrs.frozen(kw_only=True)
+class Effects:
+    """What a raw frame does. `clears` names the counters that it sets to 0."""
+
+    sets_watchdog: bool = False
+    takes_reset_status: bool = False
+    clears: Sequence[int] = ()
+
+
 class Dialect(abc.ABC):
     """Turns operations on one module into plans.
 
@@ -168,8 +177,8 @@ class Dialect(abc.ABC):
     @abc.abstractmethod
     def feed(self) -> Exchange[None]: ...
     @abc.abstractmethod
-    def sets_watchdog(self, request: bytes) -> bool:
-        """Whether a frame changes the watchdog's setting."""
+    def effects_of(self, request: bytes) -> Effects:
+        """What a user's own frame does, of the things that the bus keeps track of."""
 
     @abc.abstractmethod
     def read_tripped(self) -> Plan[bool]: ...
@@ -194,10 +203,6 @@ class Dialect(abc.ABC):
 
     def read_reset_status(self) -> Plan[bool]:
         raise self._lacks("tell the reset status")
-
-    def takes_reset_status(self, request: bytes) -> bool:
-        """Whether a frame reads the reset status, and so clears it."""
-        return False
 
     def take_sample(self) -> Exchange[None]:
         raise self._lacks("sample synchronously")

@@ -12,7 +12,7 @@ from .. import _checks
 from ..errors import NoReplyError, RejectedError, UnsupportedError
 from ..values import Bits, Config, ConfigResult, IOState, Latches, WatchdogStatus
 from . import rtu
-from .dialect import Changes, Dialect, Stored, baud_code, baud_from, channels, low_bits
+from .dialect import Changes, Dialect, Effects, Stored, baud_code, baud_from, channels, low_bits
 from .exchange import Exchange, Plan, ask, nothing, polled
 
 T = TypeVar("T")
@@ -257,11 +257,16 @@ class Modbus(Dialect):
     def feed(self) -> Exchange[None]:
         return rtu.host_ok(self.address)
 
-    def sets_watchdog(self, request: bytes) -> bool:
+    def effects_of(self, request: bytes) -> Effects:
         function, start = request[1], int.from_bytes(request[2:4])
-        if function in (rtu.WRITE_COIL, rtu.WRITE_COILS):
-            return start == _WATCHDOG_ENABLED
-        return function in (rtu.WRITE_REGISTER, rtu.WRITE_REGISTERS) and start == _WATCHDOG_TIME
+        if function in (rtu.WRITE_REGISTER, rtu.WRITE_REGISTERS):
+            return Effects(sets_watchdog=start == _WATCHDOG_TIME)
+        count = {rtu.WRITE_COIL: 1, rtu.WRITE_COILS: int.from_bytes(request[4:6])}.get(function, 0)
+        coils = range(start, start + count)
+        return Effects(
+            sets_watchdog=_WATCHDOG_ENABLED in coils,
+            clears=[channel for channel in range(16) if _CLEAR_COUNTERS + channel in coils],
+        )
 
     def read_tripped(self) -> Plan[bool]:
         return self._coil("watchdog status", _WATCHDOG_TRIPPED, optional=True)

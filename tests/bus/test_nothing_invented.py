@@ -144,3 +144,26 @@ async def test_a_watcher_follows_an_address_change_with_no_outage():
         r.module.set_input(0, True)
         await asyncio.sleep(1)
         assert [change.inputs for change in changes] == [0, 1]
+
+
+async def test_a_restart_between_two_frames_of_a_poll_adds_no_pulses():
+    async with rig("modbus") as r:
+        r.module.set_counter(0, 150)
+        r.module.set_counter(2, 9_000)
+        async with collecting(r.device.watch_pulses(channels=[0, 2])) as items:
+            await asyncio.sleep(1.015)
+            r.module.power_cycle()
+            await asyncio.sleep(3)
+        assert (items[-1].totals, items[1].reset) == ((0, 0), True)
+
+
+async def test_a_raw_clear_near_the_wrap_adds_no_pulses(protocol):
+    async with rig(protocol) as r:
+        r.module.set_counter(1, 65_500)
+        watch = r.device.watch_pulses()
+        await anext(watch)
+        if protocol == "dcon":
+            await r.bus.send_dcon("$01C1")
+        else:
+            await r.bus.send_modbus(1, bytes.fromhex("05 0201 FF00"))
+        assert (await anext(watch)).totals == (0, 0, 0, 0)

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 import ex9000_async as ex
-from tests.helpers import collecting, eventually, kinds, now, rig, virtual_time
+from tests.helpers import collecting, eventually, kinds, now, rig, running, virtual_time
 
 pytestmark = virtual_time
 
@@ -174,3 +174,53 @@ async def test_a_pulse_ends_with_off_even_after_a_newer_on(protocol):
         await r.device.set_outputs(await r.device.read_outputs())
         await pulse
         assert r.module.outputs == 0
+
+
+@pytest.mark.parametrize("pause", [n / 20 for n in range(8)])
+async def test_closing_makes_its_last_try_although_an_earlier_one_is_under_way(protocol, pause):
+    async with rig(protocol) as r:
+        mend = await stick(r)
+        await asyncio.sleep(pause)
+        mend()
+    assert r.module.outputs == 0
+
+
+async def test_a_slow_module_gets_the_timeout_of_its_proxy(protocol):
+    async with rig(protocol) as r:
+        r.line.inject("late", times=None, delay=0.3)
+        (await stick(r, "port", timeout=1))()
+        await asyncio.sleep(10)
+        await r.device.with_options(timeout=1, priority=ex.Priority.URGENT).set_output(1, True)
+        assert states(r.module) == [1, 0, 2]
+
+
+async def test_it_does_not_wait_for_a_neighbours_queue(protocol):
+    async with rig(protocol, 2) as r:
+        mend = await stick(r)
+        async with running(*(r.devices[1].set_outputs(n % 16) for n in range(1000))):
+            await asyncio.sleep(1.5)
+            mend()
+            await eventually(lambda: r.module.outputs == 0, 1.5)
+
+
+async def test_an_off_that_the_module_always_refuses_blocks_no_write_for_ever(protocol):
+    async with rig(protocol, echo=False) as r:
+        r.line.inject("lost_reply")
+        with pytest.raises(ex.RejectedError):
+            await r.bus.device(1, "EX9068").with_options(retries=0).pulse(7, 1)
+        await asyncio.sleep(2)
+        await r.device.set_output(0, True)
+        await asyncio.sleep(5)
+        assert states(r.module) == [1]
+
+
+async def test_it_follows_its_module_into_another_protocol():
+    async with rig("modbus") as r, collecting(r.bus.events()) as events:
+        await r.device.configure(protocol="dcon")
+        pulse = asyncio.create_task(r.device.pulse(0, 1))
+        await asyncio.sleep(0.5)
+        r.module.power_cycle()
+        with pytest.raises(ex.NoReplyError):
+            await pulse
+        await asyncio.sleep(30)
+        assert kinds(events).count("offline") == kinds(events).count("output_settled") == 1

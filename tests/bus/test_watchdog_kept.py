@@ -123,6 +123,8 @@ async def test_after_a_failed_change_the_module_is_fed_for_whichever_setting_hol
         began, reads = now(), 2 if protocol == "dcon" else 3
         while sum(f.sender == "module" and f.time > began for f in r.line.frames) < reads:  # noqa: ASYNC110
             await asyncio.sleep(0.0002)
+        if new == 1:  # Two feeds go before a shorter time.
+            await asyncio.sleep(0.012 if protocol == "dcon" else 0.028)
         r.line.inject(fault)
         with pytest.raises(ex.NoReplyError, match="may have been applied"):
             await call
@@ -209,3 +211,48 @@ async def test_the_next_new_module_is_reached_at_the_old_address(protocol):
         async with running(poll(kept.read_inputs, answers)):
             await asyncio.sleep(1)
         assert answers[-1] == 1
+
+
+@pytest.mark.parametrize("lost", range(7))
+async def test_shortening_the_time_survives_any_one_lost_frame(protocol, lost):
+    async with rig(protocol) as r:
+        await r.device.arm_watchdog(20)
+        await asyncio.sleep(6.5)
+        before, arming = r.line.stats.frames, asyncio.create_task(r.device.arm_watchdog(2))
+        while r.line.stats.frames < before + lost and not arming.done():  # noqa: ASYNC110
+            await asyncio.sleep(0.0005)
+        r.line.inject("lost_request")
+        await arming
+        assert r.module.watchdog == armed(2)
+
+
+@pytest.mark.parametrize("use", ["pulse", "disarm", "count"])
+async def test_a_program_may_use_the_new_address_before_the_bus_has_found_the_move(use):
+    async with rig("modbus") as r:
+        await r.device.arm_watchdog(2)
+        await r.device.configure(address=5)
+        r.module.power_cycle()
+        moved = r.bus.device(5, "EX9060")
+        async with collecting(moved.watch_pulses()) as items:
+            await asyncio.sleep(0.2)
+            r.module.pulse_input(0, 30)
+            if use != "count":
+                await (moved.pulse(0, 8) if use == "pulse" else moved.disarm_watchdog())
+            await asyncio.sleep(20)
+        assert (r.module.trips, r.module.outputs, items[-1].totals[0]) == (0, 0, 30)
+        assert r.module.watchdog.enabled == (use != "disarm")
+
+
+async def test_feeding_follows_an_address_change_whose_reply_was_lost(protocol):
+    async with rig(protocol) as r:
+        await r.device.arm_watchdog(2)
+        change = asyncio.create_task(r.device.configure(address=5))
+        while not (r.sent()[-1][:1] == b"%" or r.sent()[-1][1:4] == b"\x06\x01\xe4"):  # noqa: ASYNC110
+            await asyncio.sleep(0.0005)
+        r.line.inject("lost_reply")
+        with pytest.raises(ex.NoReplyError, match="may have been applied"):
+            await change
+        r.module.power_cycle()
+        await asyncio.sleep(60)
+        assert (r.module.address, r.module.trips) == (5, 0)
+        assert 1 not in r.sent_to(now() - 30)
