@@ -22,8 +22,8 @@ from .errors import (
 )
 from .models import MODELS, Model
 from .panel.panel import Panel, open_panel
-from .panel.points import Counter, Input, Output
-from .panel.values import Change, ModuleStatus, PanelEvent
+from .panel.points import CounterPoint, InputPoint, OutputPoint
+from .panel.values import ModuleStatus, PanelChange, PanelEvent
 from .panel_file.load import load_panel
 from .settings import PanelFileError, PanelSettings
 from .timing import LineTiming, check_watchdog_time
@@ -54,10 +54,9 @@ __all__ = [
     "Bits",
     "Bus",
     "BusClosedError",
-    "Change",
     "Config",
     "ConfigResult",
-    "Counter",
+    "CounterPoint",
     "Device",
     "DeviceOfflineError",
     "Event",
@@ -65,17 +64,18 @@ __all__ = [
     "Ex9000Error",
     "FoundModule",
     "IOState",
-    "Input",
     "InputChange",
+    "InputPoint",
     "InterlockError",
     "Latches",
     "LineTiming",
     "Model",
     "ModuleStatus",
     "NoReplyError",
-    "Output",
+    "OutputPoint",
     "OutputsWouldMoveError",
     "Panel",
+    "PanelChange",
     "PanelEvent",
     "PanelFileError",
     "PanelSettings",

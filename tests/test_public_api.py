@@ -14,7 +14,15 @@ from ex9000_async import cli, pytest_plugin, sim
 SNAPSHOT = Path(__file__).with_name("public_api.txt")
 ROOT = Path(__file__).parent.parent
 # The library makes these, so their constructors are not public.
-NOT_CONSTRUCTED = (ex.Bus, ex.Device, ex.Panel, ex.Input, ex.Output, ex.Counter, sim.Module)
+NOT_CONSTRUCTED = (
+    ex.Bus,
+    ex.Device,
+    ex.Panel,
+    ex.InputPoint,
+    ex.OutputPoint,
+    ex.CounterPoint,
+    sim.Module,
+)
 
 
 def signature(function):

@@ -17,7 +17,7 @@ from . import check, live
 from .connection import Connection
 from .output import Exit, Failure, note, plain, say, say_json
 
-_Point = ex.Input | ex.Output | ex.Counter
+_Point = ex.InputPoint | ex.OutputPoint | ex.CounterPoint
 
 # So that a healthy panel does not begin with a page of "unknown".
 _FIRST_READING = 1.0

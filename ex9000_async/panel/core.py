@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 from ..errors import BusClosedError
 from .readers import Broadcast, count_oldest, keep_latest
 from .tasks import Tasks, resolve
-from .values import Change, ModuleStatus, PanelEvent
+from .values import ModuleStatus, PanelChange, PanelEvent
 
 if TYPE_CHECKING:
     from .relay import Relay
@@ -45,8 +45,8 @@ class Core:
         self.closing: asyncio.Future[None] = self.loop.create_future()
         self.crashed: asyncio.Future[None] = self.loop.create_future()
         self.failure: BusClosedError | None = None
-        self.changes: Broadcast[Change[Any]] = Broadcast(keep_latest)
-        self.module_changes: Broadcast[Change[ModuleStatus]] = Broadcast(keep_latest)
+        self.changes: Broadcast[PanelChange[Any]] = Broadcast(keep_latest)
+        self.module_changes: Broadcast[PanelChange[ModuleStatus]] = Broadcast(keep_latest)
         self.events: Broadcast[PanelEvent] = Broadcast(count_oldest)
         #: The names of the modules that are not yet read and set up.
         self.unready: set[str] = set()

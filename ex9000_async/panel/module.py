@@ -18,7 +18,7 @@ from .core import logger
 from .signals import Meter, Sensor, Signal
 from .states import Contact, Hold, Phase, Setup
 from .tasks import resolve
-from .values import Change, ModuleStatus, PanelEvent
+from .values import ModuleStatus, PanelChange, PanelEvent
 
 if TYPE_CHECKING:
     from .line import Line
@@ -153,7 +153,7 @@ class Module:
         )
         if status != self.status:
             self.status = status
-            self.core.module_changes.put(Change(self.name, status, time.time()))
+            self.core.module_changes.put(PanelChange(self.name, status, time.time()))
         counted = all(meter.value is not None for meter in self.meters)
         self.core.note_ready(self.name, status.online and counted and self.setup is Setup.DONE)
         self.core.recheck(self.relays)

@@ -14,8 +14,8 @@ from ..errors import UnsupportedError
 from ..panel_file.load import Source, load
 from ..settings import PanelSettings
 from .engine import Engine
-from .points import Counter, Input, Output
-from .values import Change, ModuleStatus, PanelEvent
+from .points import CounterPoint, InputPoint, OutputPoint
+from .values import ModuleStatus, PanelChange, PanelEvent
 
 
 class Panel:
@@ -27,10 +27,10 @@ class Panel:
     def __init__(self, engine: Engine) -> None:
         self._engine, self._core = engine, engine.core
         settings, signals = engine.settings, engine.signals
-        self._inputs = {name: Input(signals[name]) for name in settings.inputs}
-        self._outputs = {name: Output(signals[name]) for name in settings.outputs}
+        self._inputs = {name: InputPoint(signals[name]) for name in settings.inputs}
+        self._outputs = {name: OutputPoint(signals[name]) for name in settings.outputs}
         self._counters = {
-            name: Counter(signals[name], each.unit) for name, each in settings.counters.items()
+            name: CounterPoint(signals[name], each.unit) for name, each in settings.counters.items()
         }
 
     def __repr__(self) -> str:
@@ -42,17 +42,17 @@ class Panel:
         return self._engine.settings
 
     @property
-    def inputs(self) -> Mapping[str, Input]:
+    def inputs(self) -> Mapping[str, InputPoint]:
         """Its inputs by name."""
         return MappingProxyType(self._inputs)
 
     @property
-    def outputs(self) -> Mapping[str, Output]:
+    def outputs(self) -> Mapping[str, OutputPoint]:
         """Its outputs by name."""
         return MappingProxyType(self._outputs)
 
     @property
-    def counters(self) -> Mapping[str, Counter]:
+    def counters(self) -> Mapping[str, CounterPoint]:
         """Its counters by name."""
         return MappingProxyType(self._counters)
 
@@ -61,7 +61,7 @@ class Panel:
         """Each module's status at this moment, by name."""
         return MappingProxyType({n: module.status for n, module in self._engine.modules.items()})
 
-    def changes(self) -> AsyncIterator[Change[Any]]:
+    def changes(self) -> AsyncIterator[PanelChange[Any]]:
         """Iterate over every point's value at this call, then each change, until the panel closes.
 
         A timeout around one step does not end the iterator. A reader that falls 1,000 changes
@@ -71,12 +71,16 @@ class Panel:
             BusClosedError: From the iterator, if the panel has crashed.
         """
         now, signals = time.time(), self._engine.signals.values()
-        return self._core.changes.reader(Change(each.name, each.value, now) for each in signals)
+        return self._core.changes.reader(
+            PanelChange(each.name, each.value, now) for each in signals
+        )
 
-    def module_changes(self) -> AsyncIterator[Change[ModuleStatus]]:
+    def module_changes(self) -> AsyncIterator[PanelChange[ModuleStatus]]:
         """As `changes`, for each module's status."""
         now = time.time()
-        return self._core.module_changes.reader(Change(*each, now) for each in self.modules.items())
+        return self._core.module_changes.reader(
+            PanelChange(*each, now) for each in self.modules.items()
+        )
 
     def events(self) -> AsyncIterator[PanelEvent]:
         """Iterate over the events of all lines, from this call until the panel closes.
@@ -88,7 +92,7 @@ class Panel:
 
     def snapshot(self) -> dict[str, Any]:
         """Give the points, the modules and the lines as plain data for `json.dumps`."""
-        points: list[Input | Output | Counter] = [
+        points: list[InputPoint | OutputPoint | CounterPoint] = [
             *self._inputs.values(),
             *self._outputs.values(),
             *self._counters.values(),

@@ -68,7 +68,7 @@ class Switch(Point):
             del signal.waiters[waiter]
 
 
-class Input(Switch):
+class InputPoint(Switch):
     """An input of a panel. Its value is inverted and debounced as the file says."""
 
     kind = "input"
@@ -79,7 +79,7 @@ class Input(Switch):
         return self._signal.module.inputs_time
 
 
-class Output(Switch):
+class OutputPoint(Switch):
     """An output of a panel. Its value is what the module last confirmed."""
 
     kind = "output"
@@ -130,7 +130,7 @@ class Output(Switch):
             raise error
 
 
-class Counter(Point):
+class CounterPoint(Point):
     """A counter of a panel."""
 
     kind = "counter"

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, Generic, Self, TypeVar
 
 from ..values import EventKind
-from .values import Change, PanelEvent
+from .values import PanelChange, PanelEvent
 
 T = TypeVar("T")
 
@@ -17,9 +17,9 @@ T = TypeVar("T")
 BACKLOG = 1000
 
 
-def keep_latest(changes: deque[Change[Any]]) -> None:
+def keep_latest(changes: deque[PanelChange[Any]]) -> None:
     """Make room by dropping each change that a later one outdates."""
-    latest: dict[str, Change[Any]] = {}
+    latest: dict[str, PanelChange[Any]] = {}
     while changes:
         change = changes.popleft()
         latest.pop(change.name, None)

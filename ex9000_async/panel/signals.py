@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..settings import CounterSettings, InputSettings
 from .tasks import resolve
-from .values import Change
+from .values import PanelChange
 
 if TYPE_CHECKING:
     from .module import Module
@@ -43,7 +43,7 @@ class Signal:
         """Take a value. If it is new, tell the readers and mark the outputs that depend on it."""
         if value != self.value:
             self.value = value
-            self.core.changes.put(Change(self.name, value, time.time()))
+            self.core.changes.put(PanelChange(self.name, value, time.time()))
             self.core.recheck(self.watchers)
             for waiter, wanted in self.waiters.items():
                 if wanted is value:

@@ -10,7 +10,7 @@ V_co = TypeVar("V_co", covariant=True)
 
 
 @attrs.frozen
-class Change(Generic[V_co]):
+class PanelChange(Generic[V_co]):
     """An item of `Panel.changes` or `Panel.module_changes`.
 
     Attributes:

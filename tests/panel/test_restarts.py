@@ -116,7 +116,7 @@ async def test_after_a_trip_nothing_goes_on_until_reset(protocol, model):
         await panel.reset()
         await asyncio.sleep(5)
         assert (station.a.watchdog, len(station.spans("pump"))) == (ARMED, 1)
-        assert changes[-1] == ex.Change("a", FINE, changes[-1].time)
+        assert changes[-1] == ex.PanelChange("a", FINE, changes[-1].time)
         await pump.set(True)
         assert station.is_on("pump")
 
