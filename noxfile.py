@@ -56,7 +56,7 @@ def lint(session: nox.Session) -> None:
 @nox.session
 def types(session: nox.Session) -> None:
     """Check the source with strict mypy, as each system sees it."""
-    session.install("-e", ".", "mypy", "pytest", "pytest-asyncio", "types-pyserial")
+    session.install("-e", ".[mqtt]", "mypy", "pytest", "pytest-asyncio", "types-pyserial")
     for platform in ("linux", "darwin", "win32"):
         session.run("mypy", "--platform", platform)
 
@@ -68,7 +68,8 @@ def lowest(session: nox.Session) -> None:
     pytest = [
         name for name in PROJECT["optional-dependencies"]["test"] if name.startswith("pytest")
     ]
-    pins = [re.sub(r">=([\d.]+).*", r"==\1", name) for name in PROJECT["dependencies"] + pytest]
+    needed = PROJECT["dependencies"] + PROJECT["optional-dependencies"]["mqtt"] + pytest
+    pins = [re.sub(r">=([\d.]+).*", r"==\1", name) for name in needed]
     # The oldest typer sets no upper bound on click, whose newer releases warn about its imports.
     session.install("-e", ".[test]", *pins, "click<8.2")
     session.run("pytest", "-q", *session.posargs)
@@ -150,5 +151,5 @@ def day(session: nox.Session) -> None:
 @nox.session(python=find_python(BENCH_PYTHON))
 def bench(session: nox.Session) -> None:
     """Measure this driver beside its peers. Add `-- --write` to update the docs."""
-    session.install("-e", ".", "tmodbus[async-serial]", "anymodbus", "matplotlib")
+    session.install("-e", ".[mqtt]", "tmodbus[async-serial]", "anymodbus", "matplotlib")
     session.run("python", "-m", "benchmarks", *session.posargs)
