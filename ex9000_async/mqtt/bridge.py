@@ -1,0 +1,191 @@
+"""`open_bridge` and `Bridge`."""
+
+import asyncio
+import copy
+import os
+from collections.abc import AsyncIterator
+
+import anyio
+
+import ex9000_async as ex
+
+from .._opening import kept_open
+from . import echoes
+from .broker import Broker, locate
+from .commands import Commands
+from .common import Topics, clock, logger, race
+from .connection import Interest, Message
+from .mirror import Mirror
+from .outbox import Outbox
+from .presence import Presence
+
+
+class Bridge:
+    """A panel on a broker, from `open_bridge`.
+
+    It connects, publishes and obeys commands in the background, so none of its members needs to
+    be used. Use it from the event loop that opened it.
+    """
+
+    def __init__(self, panel: ex.Panel, broker: Broker) -> None:
+        self._topics = topics = Topics(panel.settings.name)
+        self._outbox = outbox = Outbox()
+        self._echoes = echoes.Echoes(clock())
+        self._commands = Commands(panel, topics, outbox)
+        self._mirror = Mirror(panel, topics, outbox)
+        live = [topics("+", "set"), topics("reset")]
+        stored = [topics("status"), topics("+", "state"), topics("modules", "+", "+")]
+        self._presence = Presence(
+            broker,
+            topics,
+            outbox,
+            self._echoes,
+            interval=echoes.INTERVAL,
+            interests=dict.fromkeys(live, Interest.LIVE) | dict.fromkeys(stored, Interest.STORED),
+            receive=self._receive,
+        )
+        self._end: ex.Ex9000Error | None = None
+        works = [self._serve()]
+        self._tasks = [asyncio.create_task(work, name="ex9000 bridge") for work in works]
+
+    def __repr__(self) -> str:
+        return f"<Bridge {self._topics.name}>"
+
+    @property
+    def online(self) -> bool:
+        """Whether it is connected to the broker, publishes states and accepts "on"."""
+        return self._outbox.online
+
+    async def ready(self) -> None:
+        """Wait until it is online, which is about a second after it has connected.
+
+        While the broker is absent this goes on waiting, so bound it with `asyncio.timeout`.
+
+        Raises:
+            BrokerError: The broker refused the last attempt or its certificate is not trusted,
+                and the bridge goes on trying. Or another bridge has the name.
+            BusClosedError: The bridge or its panel has closed.
+        """
+        while not self.online:
+            if error := self._end or self._presence.refusal:
+                raise copy.copy(error) from error.__cause__
+            await self._presence.changed.wait()
+
+    async def serve_forever(self) -> None:
+        """Wait until the bridge stops for good, and raise the reason.
+
+        An outage of the broker or a refused login does not end this, as the bridge tries again.
+
+        Raises:
+            BrokerError: Another bridge has the name.
+            BusClosedError: The bridge or its panel has closed or crashed.
+        """
+        while self._end is None:
+            await self._presence.changed.wait()
+        raise copy.copy(self._end) from self._end.__cause__
+
+    async def _serve(self) -> None:
+        end: ex.Ex9000Error = ex.BusClosedError("the bridge is closed")
+        try:
+            await race(self._mirror.run(), self._presence.run())
+        except ex.Ex9000Error as error:
+            end = error
+            logger.error("%s: the bridge has stopped: %s", self._topics.name, error)
+        except Exception as crash:
+            end = ex.BusClosedError(f"the bridge crashed: {crash!r}")
+            end.__cause__ = crash
+            logger.exception("%s: the bridge crashed", self._topics.name)
+        finally:
+            try:
+                await self._commands.aclose()
+            finally:
+                self._end = end
+                self._presence.announce()
+                await self._presence.leave(self._mirror.unknown())
+
+    def _receive(self, message: Message) -> None:
+        topic, origin = message.topic, self._echoes.earliest_origin
+        match self._topics.levels(topic):
+            case [name, "set"]:
+                self._commands.receive(name, message, origin)
+            case ["reset"]:
+                self._commands.receive(None, message, origin)
+            case ["status"] | [_, "state"] | ["modules", _, "status" | "tripped" | "refusing"]:
+                self._correct(message)
+
+    def _correct(self, found: Message) -> None:
+        """Put right what an earlier run or a late will has left in one of our topics."""
+        current = self._outbox.current.get(found.topic)
+        if found.retain if current is None else found.payload != current:
+            self._outbox.correct(found.topic)
+
+    async def _close(self) -> None:
+        """Close, and wait for that. A cancellation is passed on only afterwards."""
+        for task in self._tasks:
+            # A second cancellation would cut the goodbye short.
+            if not task.cancelling() and not (task is self._tasks[0] and self._end):
+                task.cancel()
+        cancelled = None
+        with anyio.CancelScope(shield=True):
+            while not all(task.done() for task in self._tasks):
+                try:
+                    await asyncio.wait(self._tasks)
+                except asyncio.CancelledError as cancellation:
+                    cancelled = cancellation
+        self._end = self._end or ex.BusClosedError("the bridge is closed")
+        if cancelled is not None:
+            raise cancelled
+
+
+def check_bridge(
+    broker: str,
+    *,
+    password: str | None = None,
+    ca_file: str | os.PathLike[str] | None = None,
+) -> None:
+    """Check arguments for `open_bridge`, and contact nothing.
+
+    Closing a panel can move outputs, so use this to find a mistake before the panel is opened.
+
+    Args:
+        broker: The broker's URL, as for `open_bridge`.
+        password: The password of the user in that URL.
+        ca_file: The path of a PEM file, which is read.
+
+    Raises:
+        ValueError: An argument is malformed, or the CA file is unusable.
+        TypeError: An argument has the wrong type.
+    """
+    locate(broker, password, ca_file)
+
+
+@kept_open
+async def open_bridge(
+    panel: ex.Panel,
+    broker: str,
+    *,
+    password: str | None = None,
+    ca_file: str | os.PathLike[str] | None = None,
+) -> AsyncIterator[Bridge]:
+    """Put a panel on an MQTT broker, under `ex9000/NAME/`. It connects in the background.
+
+    The bridge gives no heartbeat. Closing it publishes `offline` and takes up to 1 s. The panel
+    stays open, and its outputs stay as they are.
+
+    Args:
+        panel: An open panel. `NAME` is its name.
+        broker: `mqtt://[USER@]HOST[:PORT]`, or `mqtts://` for TLS.
+        password: The password of the user in that URL. It is never logged.
+        ca_file: For `mqtts://`, a PEM file of authorities to trust in place of the system's.
+    Raises:
+        ValueError: An argument is malformed, or the CA file is unusable.
+        TypeError: An argument has the wrong type.
+    """
+    if not isinstance(panel, ex.Panel):
+        raise TypeError(f"panel must be what open_panel gave, not {type(panel).__name__}")
+    located = await asyncio.to_thread(locate, broker, password, ca_file)
+    bridge = Bridge(panel, located)
+    try:
+        yield bridge
+    finally:
+        await bridge._close()

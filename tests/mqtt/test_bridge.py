@@ -1,0 +1,177 @@
+"""The bridge on a healthy broker."""
+
+import asyncio
+import json
+import os
+import socket
+import time
+
+import pytest
+
+import ex9000_async as ex
+from ex9000_async import mqtt
+from tests.helpers import eventually
+
+from .station import SETTINGS, bridged, guarded, moves, station
+
+pytestmark = pytest.mark.usefixtures("quick_start")
+
+
+async def test_states_commands_and_results(broker):
+    heard = await broker.listen()
+    async with bridged(broker) as (plant, _, _):
+        await heard.until("status", "online")
+        assert heard.all("lamp/state")[-1] == "OFF"
+        plant.set_input("low", True)
+        plant.pulse("flow", 3)
+        await heard.until("low/state", "ON")
+        await heard.until("flow/state", "1.5")
+
+        result = await broker.command(heard, "pump", '{"state": "on", "id": "first"}')
+        assert (result["id"], result["confirmed"], result["error"]) == ("first", True, None)
+        assert plant.outputs["pump"]
+        assert heard.all("pump/state")[-1] == "ON"
+        plant.set_input("stop_ok", False)
+        await heard.until("pump/state", "OFF")
+        refused = await broker.command(heard, "pump", "ON")
+        assert (refused["confirmed"], refused["cause"]) == (False, "rule")
+        assert "stop_ok" in refused["error"]
+        assert heard.all("pump/state").count("ON") == 1
+
+        await broker.command(heard, "lamp", '{"state": "ON", "seconds": 0.1}')
+        await eventually(lambda: moves(plant, "lamp") == [True, False])
+
+        plant.modules["gate"].disconnect()
+        await heard.until("lamp/state", "None")
+        await heard.until("modules/gate/status", "offline")
+        await eventually(lambda: heard.all("events"))
+        event = json.loads(heard.all("events")[0])
+        assert (event["kind"], event["module"]) == ("offline", "gate")
+    retained = await broker.retained()
+    assert retained["status"] == "offline"
+    assert set(retained.values()) == {"offline", "None"}
+
+
+async def test_a_bad_command_gets_a_result_and_switches_nothing(broker):
+    heard = await broker.listen()
+    async with bridged(broker) as (plant, _, _):
+        for point, payload, cause in [
+            ("pump", b"\xff\x00", "malformed"),
+            ("pump", "ON".ljust(200_000), "malformed"),
+            ("reset", "x" * 1025, "malformed"),
+            ("pump", json.dumps({"state": "ON", "deadline": time.time() - 1}), "expired"),
+            ("pomp", "ON", "unknown"),
+            ("low", "ON", "unknown"),
+        ]:
+            assert (await broker.command(heard, point, payload))["cause"] == cause
+        await broker.publish("x" * 65516 + "/set", "ON")
+        assert plant.history == ()
+        assert (await broker.command(heard, "pump", "ON"))["confirmed"]
+
+
+async def test_no_retained_or_empty_command_is_obeyed(broker):
+    await broker.publish("pump/set", "ON", "-r")
+    await broker.publish("reset", "now", "-r")
+    heard = await broker.listen()
+    async with bridged(broker, guarded()) as (plant, _, _):
+        await heard.until("modules/gate/refusing", "ON")
+        await broker.publish("up/set", "ON", "-r")
+        await broker.publish("reset", "now", "-r")
+        assert (await heard.result("up"))["cause"] == "retained"
+        assert (await heard.result("reset"))["cause"] == "retained"
+        await broker.publish("up/set", "", "-r")
+        await broker.publish("reset", "", "-r")
+        assert (await broker.command(heard, "lamp", "ON"))["cause"] == "rule"
+        assert plant.history == ()
+        assert [len(heard.results(name)) for name in ("pump", "up", "reset")] == [0, 1, 1]
+
+        assert (await broker.command(heard, "reset", "PRESS"))["confirmed"]
+        assert plant.outputs["vent"]
+        await heard.until("modules/gate/refusing", "OFF")
+
+
+async def test_a_command_sent_between_two_runs_is_never_delivered(broker):
+    heard = await broker.listen()
+    async with station() as (plant, panel):
+        for _ in range(2):
+            async with mqtt.open_bridge(panel, broker.url) as bridge:
+                await bridge.ready()
+                await broker.command(heard, "lamp", "OFF")
+            await broker.publish("pump/set", "ON")
+        assert (plant.history, heard.results("pump")) == ((), [])
+
+
+async def test_a_flood_loses_neither_its_last_off_nor_its_results(broker):
+    heard = await broker.listen()
+    async with bridged(broker) as (plant, _, _):
+        await broker.command(heard, "pump", "ON")
+        await broker.publish("pump/set", "ON\nOFF\nnonsense\n" * 250, "-l")
+        await eventually(lambda: len(heard.all("pump/result")) >= 751, 60)
+        assert not plant.outputs["pump"]
+        await heard.until("pump/state", "OFF")
+
+
+async def test_the_service_owes_the_heartbeat_and_a_trip_is_shown(broker):
+    lines = SETTINGS["lines"] | {"yard": SETTINGS["lines"]["yard"] | {"heartbeat": 2}}
+    settings = guarded(1.0) | {"lines": lines}
+    heard = await broker.listen()
+    async with bridged(broker, settings):
+        await heard.until("modules/gate/tripped", "ON")
+        assert (await broker.command(heard, "lamp", "ON"))["cause"] == "tripped"
+
+
+async def test_a_second_bridge_of_the_same_name_is_named_and_gives_way(broker, caplog):
+    heard = await broker.listen()
+    async with bridged(broker) as (plant, _, first), station() as (other_plant, other_panel):
+        await heard.until("status", "online")
+        async with mqtt.open_bridge(other_panel, broker.url) as second:
+            with pytest.raises(mqtt.BrokerError, match="another bridge called station") as caught:
+                await second.serve_forever()
+            assert (await broker.command(heard, "pump", "ON"))["confirmed"]
+        assert f"process {os.getpid()} on {socket.gethostname()!a}" in str(caught.value)
+        assert "another bridge has this name" in caplog.text
+        assert (plant.outputs["pump"], other_plant.history) == (True, ())
+        assert first.online
+        assert (await broker.retained())["pump/state"] == "ON"
+        assert "offline" not in heard.all("status")
+
+
+async def test_a_late_will_and_what_an_earlier_file_left_are_put_right(broker):
+    for topic in ("gone/state", "modules/gone/status", "/ex9000/other/gone/state"):
+        await broker.publish(topic, "ON", "-r")
+    heard = await broker.listen()
+    async with bridged(broker):
+        await heard.until("status", "online")
+        await broker.publish("status", "offline", "-r")
+        await eventually(lambda: heard.all("status")[-2:] == ["offline", "online"])
+        assert [t for t in await broker.retained() if "gone" in t] == ["ex9000/other/gone/state"]
+
+
+@pytest.mark.parametrize("way", ["error", "cancel all", "panel closes"])
+async def test_every_way_out_says_offline(broker, way):
+    heard, before = await broker.listen(), asyncio.all_tasks()
+
+    async def service():
+        async with station() as (_, panel):
+            opening = mqtt.open_bridge(panel, broker.url)
+            if way != "panel closes":
+                async with opening as bridge:
+                    await heard.until("status", "online")
+                    if way == "error":
+                        raise KeyError
+                    for task in asyncio.all_tasks() - before:
+                        task.cancel()
+                    await asyncio.Future()
+            bridge = await opening.__aenter__()
+            await heard.until("status", "online")
+        try:
+            await bridge.serve_forever()
+        finally:
+            await opening.__aexit__(None, None, None)
+
+    kinds = {"error": KeyError, "cancel all": asyncio.CancelledError}
+    with pytest.raises(kinds.get(way, ex.BusClosedError)):
+        await asyncio.create_task(service())
+    await heard.until("status", "offline")
+    await heard.until("pump/state", "None")
+    assert asyncio.all_tasks() == before

@@ -1,0 +1,110 @@
+"""A broker that is absent, restarts or freezes, and an event loop that freezes.
+
+The fixed waits here are the outages themselves, and a longer one does no harm.
+"""
+
+import asyncio
+import subprocess
+import time
+
+from ex9000_async import mqtt
+from ex9000_async.mqtt import echoes, presence
+from tests.helpers import eventually
+
+from .station import bridged, guarded, moves, station
+
+FREEZE = echoes.LONGEST_WAIT + 0.3
+
+
+async def test_a_broker_that_starts_late_or_restarts_gets_only_the_current_state(absent_broker):
+    broker = absent_broker
+    async with station() as (plant, panel), mqtt.open_bridge(panel, broker.url) as bridge:
+        for final in (True, False):
+            for state in (final, not final, final):
+                await panel.outputs["pump"].set(state)
+            assert not bridge.online
+            await broker.start()
+            heard = await broker.listen()
+            await heard.until("status", "online")
+            assert heard.all("pump/state") == ["ON" if final else "OFF"]
+            assert (await broker.retained())["stop_ok/state"] == "ON"
+            assert (await broker.command(heard, "lamp", "ON"))["confirmed"]
+            await broker.kill()
+            await eventually(lambda: not bridge.online)
+        assert moves(plant, "lamp") == [True]
+
+
+async def test_an_on_that_waited_for_a_frozen_broker_is_refused_and_an_off_obeyed(broker):
+    heard = await broker.listen()
+    async with bridged(broker) as (plant, _, _):
+        words = broker.words("mosquitto_pub", "pump/set", "-l")
+        connected = await broker.spawn(*words, stdin=subprocess.PIPE)
+        connected.stdin.write(b"OFF\n")
+        await heard.result("pump")
+        await broker.command(heard, "lamp", "ON")
+        with broker.frozen():
+            connected.stdin.write(b"ON\n" * 30)
+            later = asyncio.gather(
+                broker.publish("up/set", "ON"), broker.publish("lamp/set", "OFF")
+            )
+            plant.set_input("low", True)
+            await asyncio.sleep(FREEZE)
+        await later
+        await heard.result("pump", 31)
+        assert {result["cause"] for result in heard.results("pump")[1:]} == {"late"}
+        assert (await heard.result("up"))["cause"] == "late"
+        await heard.until("lamp/state", "OFF")
+        await heard.until("low/state", "ON")
+        assert moves(plant, "pump") == moves(plant, "up") == []
+        assert (await broker.command(heard, "pump", "ON"))["confirmed"]
+
+
+async def test_what_waited_for_a_frozen_event_loop_is_judged_by_its_age(broker):
+    heard = await broker.listen()
+    async with bridged(broker, guarded()) as (plant, panel, _):
+        await panel.outputs["pump"].set(True)
+
+        def freeze():
+            for topic, payload in (("up/set", "ON"), ("reset", "now"), ("pump/set", "OFF")):
+                subprocess.run(broker.words("mosquitto_pub", topic, "-m", payload), check=True)
+            time.sleep(FREEZE)
+
+        freeze()
+        causes = [(await heard.result(name))["cause"] for name in ("up", "reset", "pump")]
+        assert causes == ["late", "late", None]
+        assert moves(plant, "up") == moves(plant, "vent") == []
+        assert not plant.outputs["pump"]
+
+
+async def test_an_on_in_its_dead_time_does_not_outlast_a_frozen_event_loop(broker):
+    heard = await broker.listen()
+    async with bridged(broker) as (plant, panel, _):
+        await panel.outputs["up"].set(True)
+        await broker.publish("down/set", f'{{"state": "ON", "deadline": {time.time() + 0.9}}}')
+        await eventually(lambda: not plant.outputs["up"] or heard.results("down"))
+        time.sleep(1.2)  # noqa: ASYNC251
+        assert not (await heard.result("down"))["confirmed"]
+        assert moves(plant, "down") == []
+
+
+async def test_a_silent_connection_is_replaced(broker, monkeypatch):
+    monkeypatch.setattr(presence, "LONGEST_SILENCE", 1.5)
+    heard = await broker.listen()
+    async with bridged(broker) as (_, panel, bridge):
+        with broker.frozen():
+            await eventually(lambda: not bridge.online)
+            await panel.outputs["pump"].set(True)
+        await bridge.ready()
+        await heard.until("pump/state", "ON")
+        await heard.until("status", "online")
+
+
+async def test_closing_does_not_wait_for_a_frozen_broker(broker):
+    heard = await broker.listen()
+    async with station() as (_, panel):
+        opening = mqtt.open_bridge(panel, broker.url)
+        await (await opening.__aenter__()).ready()
+        await heard.until("status", "online")
+        with broker.frozen():
+            await opening.__aexit__(None, None, None)
+        await heard.until("status", "offline")
