@@ -9,15 +9,19 @@ import anyio
 
 import ex9000_async as ex
 
+from .. import _checks
 from .._opening import kept_open
 from . import echoes
 from .broker import Broker, locate
 from .commands import Commands
 from .common import Topics, clock, logger, race
 from .connection import Interest, Message
+from .fallback import Fallback
 from .mirror import Mirror
 from .outbox import Outbox
 from .presence import Presence
+
+_SHORTEST_OFF_AFTER = 0.1
 
 
 class Bridge:
@@ -27,12 +31,13 @@ class Bridge:
     be used. Use it from the event loop that opened it.
     """
 
-    def __init__(self, panel: ex.Panel, broker: Broker) -> None:
+    def __init__(self, panel: ex.Panel, broker: Broker, off_after: float | None) -> None:
         self._topics = topics = Topics(panel.settings.name)
         self._outbox = outbox = Outbox()
         self._echoes = echoes.Echoes(clock())
         self._commands = Commands(panel, topics, outbox)
         self._mirror = Mirror(panel, topics, outbox)
+        fallback = None if off_after is None else Fallback(panel, self._echoes, off_after)
         live = [topics("+", "set"), topics("reset")]
         stored = [topics("status"), topics("+", "state"), topics("modules", "+", "+")]
         self._presence = Presence(
@@ -40,12 +45,13 @@ class Bridge:
             topics,
             outbox,
             self._echoes,
-            interval=echoes.INTERVAL,
+            interval=fallback.interval if fallback else echoes.INTERVAL,
             interests=dict.fromkeys(live, Interest.LIVE) | dict.fromkeys(stored, Interest.STORED),
             receive=self._receive,
         )
         self._end: ex.Ex9000Error | None = None
-        works = [self._serve()]
+        # The fallback has a task of its own, since it matters most when the rest has stopped.
+        works = [self._serve(), *([fallback.run()] if fallback else [])]
         self._tasks = [asyncio.create_task(work, name="ex9000 bridge") for work in works]
 
     def __repr__(self) -> str:
@@ -137,11 +143,17 @@ class Bridge:
             raise cancelled
 
 
+def _check_off_after(seconds: float | None) -> None:
+    if seconds is not None and _checks.positive("off_after", seconds) < _SHORTEST_OFF_AFTER:
+        raise ValueError(f"off_after must be at least {_SHORTEST_OFF_AFTER} s, not {seconds}")
+
+
 def check_bridge(
     broker: str,
     *,
     password: str | None = None,
     ca_file: str | os.PathLike[str] | None = None,
+    off_after: float | None = None,
 ) -> None:
     """Check arguments for `open_bridge`, and contact nothing.
 
@@ -151,11 +163,13 @@ def check_bridge(
         broker: The broker's URL, as for `open_bridge`.
         password: The password of the user in that URL.
         ca_file: The path of a PEM file, which is read.
+        off_after: Seconds, at least 0.1.
 
     Raises:
         ValueError: An argument is malformed, or the CA file is unusable.
         TypeError: An argument has the wrong type.
     """
+    _check_off_after(off_after)
     locate(broker, password, ca_file)
 
 
@@ -166,6 +180,7 @@ async def open_bridge(
     *,
     password: str | None = None,
     ca_file: str | os.PathLike[str] | None = None,
+    off_after: float | None = None,
 ) -> AsyncIterator[Bridge]:
     """Put a panel on an MQTT broker, under `ex9000/NAME/`. It connects in the background.
 
@@ -177,14 +192,17 @@ async def open_bridge(
         broker: `mqtt://[USER@]HOST[:PORT]`, or `mqtts://` for TLS.
         password: The password of the user in that URL. It is never logged.
         ca_file: For `mqtts://`, a PEM file of authorities to trust in place of the system's.
+        off_after: Switch every output to its safe value once the broker has been gone for this
+            many seconds, at least 0.1. By default, outputs stay as they are.
     Raises:
         ValueError: An argument is malformed, or the CA file is unusable.
         TypeError: An argument has the wrong type.
     """
     if not isinstance(panel, ex.Panel):
         raise TypeError(f"panel must be what open_panel gave, not {type(panel).__name__}")
+    _check_off_after(off_after)
     located = await asyncio.to_thread(locate, broker, password, ca_file)
-    bridge = Bridge(panel, located)
+    bridge = Bridge(panel, located, off_after)
     try:
         yield bridge
     finally:

@@ -1,0 +1,66 @@
+"""Switches outputs to their safe values when the broker has been gone for too long."""
+
+import asyncio
+import contextlib
+
+import ex9000_async as ex
+
+from . import echoes
+from .common import clock, logger
+
+_RETRY = 0.5
+
+
+class Fallback:
+    """Acts once in each outage. Only a returning echo is contact, so a frozen broker is gone."""
+
+    def __init__(self, panel: ex.Panel, contact: echoes.Echoes, seconds: float) -> None:
+        self._panel, self._echoes, self._seconds = panel, contact, seconds
+        #: Seconds between echoes, so that several fit into the time.
+        self.interval = min(echoes.INTERVAL, seconds / 4)
+
+    async def run(self) -> None:
+        """Watch the echoes until cancelled."""
+        while True:
+            # The broker may have been there until the next echo was due.
+            left = self._echoes.last_contact + self.interval + self._seconds - clock()
+            if left > 0:
+                await asyncio.sleep(min(left, self.interval))
+                continue
+            logger.warning(
+                "%s: no contact with the broker for %g s, so outputs go to their safe values",
+                self._panel.settings.name,
+                self._seconds,
+            )
+            await self._go_safe(clock())
+
+    async def _go_safe(self, began: float) -> None:
+        """Return once the broker is back."""
+        settings, outputs = self._panel.settings.outputs, self._panel.outputs
+        # The offs begin first, so that none of them can displace a safe "on".
+        offs = [self._off(each) for name, each in outputs.items() if not settings[name].safe]
+        ons = [self._on(each, began) for name, each in outputs.items() if settings[name].safe]
+        tasks = [asyncio.create_task(work, name="ex9000 bridge") for work in offs + ons]
+        try:
+            # One echo from before the outage may still return, and does not end it.
+            while self._echoes.last_contact < began:  # noqa: ASYNC110
+                await asyncio.sleep(self.interval)
+        finally:
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+
+    async def _off(self, output: ex.OutputPoint) -> None:
+        # The panel reports an off that fails, and sends it when the module is back.
+        with contextlib.suppress(ex.Ex9000Error):
+            await output.set(False)
+
+    async def _on(self, output: ex.OutputPoint, began: float) -> None:
+        # The panel never owes an "on", so this tries again, but only while the broker is gone.
+        while True:
+            with contextlib.suppress(ex.Ex9000Error):
+                await output.set(True)
+                return
+            await asyncio.sleep(_RETRY)
+            if self._echoes.last_contact >= began:
+                return

@@ -1,0 +1,76 @@
+import asyncio
+import math
+import time
+
+import pytest
+
+from ex9000_async import mqtt
+from ex9000_async.mqtt import echoes, fallback
+from tests.helpers import now, running, virtual_time
+
+from .station import bridged, guarded, station
+
+
+async def test_off_after_acts_on_a_frozen_broker_and_on_a_module_that_was_away(broker):
+    async with bridged(broker, guarded(), off_after=3) as (plant, panel, _):
+        await panel.reset()
+        for name, on in (("pump", True), ("lamp", True), ("vent", False)):
+            await panel.outputs[name].set(on)
+        plant.modules["gate"].disconnect()
+        with broker.frozen():
+            began = time.monotonic()
+            await plant.expect("pump", False, within=30)
+            assert time.monotonic() - began > 1.5
+            await asyncio.sleep(0.3)
+            assert plant.outputs["lamp"]
+            plant.modules["gate"].reconnect()
+            await plant.expect("lamp", False, within=30)
+            await plant.expect("vent", True, within=30)
+
+
+@virtual_time
+async def test_off_after_acts_once_in_each_outage_and_never_after_it(monkeypatch):
+    monkeypatch.setattr(fallback, "clock", now)
+    async with station(guarded()) as (plant, panel):
+        await panel.reset()
+        contact, pump = echoes.Echoes(now()), panel.outputs["pump"]
+
+        async def broker_answers(seconds):
+            for _ in range(2 * seconds):
+                await asyncio.sleep(0.5)
+                contact.returned(contact.send(now()), now())
+
+        async with running(fallback.Fallback(panel, contact, 5).run()):
+            await panel.outputs["vent"].set(False)
+            plant.modules["gate"].disconnect()
+            for _ in range(2):
+                await pump.set(True)
+                await broker_answers(2)
+                assert await plant.expect("pump", False, within=5.7) >= 5
+                await pump.set(True)
+                await plant.expect_steady("pump", True, seconds=2)
+            plant.modules["gate"].reconnect()
+            await plant.expect("vent", True, within=5)
+            await plant.expect_steady("pump", True, seconds=20)
+
+            await broker_answers(1)
+            await panel.outputs["vent"].set(False)
+            plant.modules["gate"].disconnect()
+            await asyncio.sleep(7)
+            await broker_answers(1)
+            plant.modules["gate"].reconnect()
+            await broker_answers(10)
+            assert not plant.outputs["vent"]
+
+
+async def test_off_after_counts_from_the_start_if_the_broker_never_comes(absent_broker):
+    async with station() as (plant, panel):
+        await panel.outputs["lamp"].set(True)
+        async with mqtt.open_bridge(panel, absent_broker.url, off_after=0.2):
+            await plant.expect("lamp", False, within=30)
+
+
+@pytest.mark.parametrize(("seconds", "cause"), [(0.01, "at least 0.1"), (math.nan, "finite")])
+def test_a_bad_time_is_refused(seconds, cause):
+    with pytest.raises(ValueError, match=cause):
+        mqtt.check_bridge("mqtt://127.0.0.1", off_after=seconds)
