@@ -12,6 +12,7 @@ import ex9000_async as ex
 from .. import _checks
 from .._opening import kept_open
 from . import echoes
+from . import home_assistant as assistant
 from .broker import Broker, locate
 from .commands import Commands
 from .common import Topics, clock, logger, race
@@ -31,7 +32,9 @@ class Bridge:
     be used. Use it from the event loop that opened it.
     """
 
-    def __init__(self, panel: ex.Panel, broker: Broker, off_after: float | None) -> None:
+    def __init__(
+        self, panel: ex.Panel, broker: Broker, off_after: float | None, home_assistant: bool
+    ) -> None:
         self._topics = topics = Topics(panel.settings.name)
         self._outbox = outbox = Outbox()
         self._echoes = echoes.Echoes(clock())
@@ -40,6 +43,11 @@ class Bridge:
         fallback = None if off_after is None else Fallback(panel, self._echoes, off_after)
         live = [topics("+", "set"), topics("reset")]
         stored = [topics("status"), topics("+", "state"), topics("modules", "+", "+")]
+        if home_assistant:
+            live.append(assistant.STATUS)
+            stored.append(assistant.CONFIGS)
+            for topic, payload in assistant.discovery(panel.settings, topics).items():
+                outbox.keep(topic, payload)
         self._presence = Presence(
             broker,
             topics,
@@ -118,12 +126,17 @@ class Bridge:
                 self._commands.receive(None, message, origin)
             case ["status"] | [_, "state"] | ["modules", _, "status" | "tripped" | "refusing"]:
                 self._correct(message)
+            case [] if assistant.is_ours(self._topics, topic):
+                current = self._outbox.current.get(topic)
+                self._correct(message, current and assistant.removal(message.payload, current))
+            case [] if topic == assistant.STATUS and message.payload == b"online" and self.online:
+                self._outbox.publish_all(last=self._topics("status"))
 
-    def _correct(self, found: Message) -> None:
+    def _correct(self, found: Message, preface: bytes | None = None) -> None:
         """Put right what an earlier run or a late will has left in one of our topics."""
         current = self._outbox.current.get(found.topic)
         if found.retain if current is None else found.payload != current:
-            self._outbox.correct(found.topic)
+            self._outbox.correct(found.topic, preface)
 
     async def _close(self) -> None:
         """Close, and wait for that. A cancellation is passed on only afterwards."""
@@ -181,6 +194,7 @@ async def open_bridge(
     password: str | None = None,
     ca_file: str | os.PathLike[str] | None = None,
     off_after: float | None = None,
+    home_assistant: bool = False,
 ) -> AsyncIterator[Bridge]:
     """Put a panel on an MQTT broker, under `ex9000/NAME/`. It connects in the background.
 
@@ -194,15 +208,18 @@ async def open_bridge(
         ca_file: For `mqtts://`, a PEM file of authorities to trust in place of the system's.
         off_after: Switch every output to its safe value once the broker has been gone for this
             many seconds, at least 0.1. By default, outputs stay as they are.
+        home_assistant: Publish Home Assistant's discovery.
+
     Raises:
         ValueError: An argument is malformed, or the CA file is unusable.
         TypeError: An argument has the wrong type.
     """
     if not isinstance(panel, ex.Panel):
         raise TypeError(f"panel must be what open_panel gave, not {type(panel).__name__}")
+    home_assistant = _checks.flag("home_assistant", home_assistant)
     _check_off_after(off_after)
     located = await asyncio.to_thread(locate, broker, password, ca_file)
-    bridge = Bridge(panel, located, off_after)
+    bridge = Bridge(panel, located, off_after, home_assistant)
     try:
         yield bridge
     finally:
