@@ -9,7 +9,7 @@ import attrs
 import typer
 
 import ex9000_async as ex
-from ex9000_async import cli, pytest_plugin, sim
+from ex9000_async import cli, mqtt, pytest_plugin, sim
 
 SNAPSHOT = Path(__file__).with_name("public_api.txt")
 ROOT = Path(__file__).parent.parent
@@ -22,6 +22,7 @@ NOT_CONSTRUCTED = (
     ex.OutputPoint,
     ex.CounterPoint,
     sim.Module,
+    mqtt.Bridge,
 )
 
 
@@ -57,7 +58,7 @@ def describe(name, thing):
 
 
 def surface():
-    for prefix, module in (("ex", ex), ("sim", sim)):
+    for prefix, module in (("ex", ex), ("sim", sim), ("mqtt", mqtt)):
         for name in sorted(module.__all__):
             yield from describe(f"{prefix}.{name}", getattr(module, name))
     for name, command in sorted(typer.main.get_command(cli._app).commands.items()):

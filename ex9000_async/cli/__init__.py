@@ -9,7 +9,20 @@ import typer
 
 import ex9000_async as ex
 
-from . import check, configure, demo, module, ports, raw, scan, simulate, stopping, watch, watchdog
+from . import (
+    bridge,
+    check,
+    configure,
+    demo,
+    module,
+    ports,
+    raw,
+    scan,
+    simulate,
+    stopping,
+    watch,
+    watchdog,
+)
 from .output import Exit, Failure, drop, note, say, trip_cure
 
 _app = typer.Typer(
@@ -30,6 +43,7 @@ for _command in (
     watchdog.watchdog,
     raw.raw,
     check.check,
+    bridge.bridge,
     simulate.simulate,
     demo.demo,
 ):
