@@ -67,7 +67,7 @@ class Bridge:
 
     @property
     def online(self) -> bool:
-        """Whether it is connected to the broker, publishes states and accepts "on"."""
+        """Whether it is connected to the broker, and publishes the panel's state."""
         return self._outbox.online
 
     async def ready(self) -> None:
@@ -129,7 +129,7 @@ class Bridge:
             case [] if assistant.is_ours(self._topics, topic):
                 current = self._outbox.current.get(topic)
                 self._correct(message, current and assistant.removal(message.payload, current))
-            case [] if topic == assistant.STATUS and message.payload == b"online" and self.online:
+            case [] if topic == assistant.STATUS and message.payload == b"online":
                 self._outbox.publish_all(last=self._topics("status"))
 
     def _correct(self, found: Message, preface: bytes | None = None) -> None:

@@ -21,8 +21,11 @@ class Outbox:
         self._prefaces: dict[str, bytes] = {}
         self._once: deque[Message] = deque(maxlen=MOST_WAITING)
         self._connection: Connection | None = None
-        #: Whether the retained topics are ours to write.
-        self.online = False
+
+    @property
+    def online(self) -> bool:
+        """Whether it has a connection to publish on."""
+        return self._connection is not None
 
     def keep(self, topic: str, payload: str) -> None:
         """Have the broker retain this from now on."""
@@ -43,21 +46,20 @@ class Outbox:
                 self._prefaces[topic] = preface
 
     def attach(self, connection: Connection | None) -> None:
-        """Use a new connection, or none. Retained topics wait for `publish_all`."""
-        self._connection, self.online = connection, False
+        """Publish on this connection from now on, or with `None` hold everything back."""
+        self._connection = connection
 
     def publish_all(self, last: str) -> None:
         """Publish every retained topic, and the topic `last` after the others."""
         self._due.update(dict.fromkeys(self.current))
         self._due.move_to_end(last)
-        self.online = True
         self.flush()
 
     def flush(self) -> None:
         """Publish as much as the broker has room for. The two kinds take turns."""
         connection = self._connection
-        while connection and connection.has_room and (self._once or (self.online and self._due)):
-            if self.online and self._due:
+        while connection and connection.has_room and (self._due or self._once):
+            if self._due:
                 connection.publish(self._next_retained(), confirmed=True)
             if self._once and connection.has_room:
                 connection.publish(self._once.popleft(), confirmed=True)

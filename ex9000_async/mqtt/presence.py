@@ -88,8 +88,8 @@ class Presence:
         """Say `offline` and then these, if the topics are ours, and disconnect."""
         self._outbox.attach(None)
         if self._connection is not None:
-            retained = [self._offline, *last_words] if self._call.serving else []
-            await self._connection.leave([*retained, *self._outbox.drain()], _LONGEST_GOODBYE)
+            goodbye = [self._offline, *last_words, *self._outbox.drain()]
+            await self._connection.leave(goodbye if self._call.serving else (), _LONGEST_GOODBYE)
 
     def announce(self) -> None:
         """Wake those who wait for `changed`."""
@@ -129,7 +129,6 @@ class Presence:
             self._rejections.clear()
             # Confirmed, so that the broker says if it does not allow the topic.
             self._send_echo(confirmed=True)
-            self._outbox.attach(self._connection)
         elif isinstance(news, Notice):
             self._outbox.flush()
         elif isinstance(news, Rejected):
@@ -153,6 +152,8 @@ class Presence:
         if self._echoes.settled and not self._outbox.online:
             self._call = attrs.evolve(self._call, serving=True)
             self.refusal, self._complaint = None, ""
+            # Only now is it sure that no other bridge has the topics.
+            self._outbox.attach(self._connection)
             self._outbox.publish_all(last=self._topics("status"))
             logger.info("%s: online at %s", self._topics.name, self._broker)
             self.announce()

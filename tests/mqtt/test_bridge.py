@@ -125,6 +125,7 @@ async def test_a_second_bridge_of_the_same_name_is_named_and_gives_way(broker, c
     async with bridged(broker) as (plant, _, first), station() as (other_plant, other_panel):
         await heard.until("status", "online")
         async with mqtt.open_bridge(other_panel, broker.url) as second:
+            second._outbox.send("ex9000/station/events", "of the second")
             with pytest.raises(mqtt.BrokerError, match="another bridge called station") as caught:
                 await second.serve_forever()
             assert (await broker.command(heard, "pump", "ON"))["confirmed"]
@@ -134,6 +135,7 @@ async def test_a_second_bridge_of_the_same_name_is_named_and_gives_way(broker, c
         assert first.online
         assert (await broker.retained())["pump/state"] == "ON"
         assert "offline" not in heard.all("status")
+        assert "of the second" not in heard.all("events")
 
 
 async def test_a_late_will_and_what_an_earlier_file_left_are_put_right(broker):
