@@ -19,11 +19,16 @@ from typing import Any, NamedTuple
 import anyio
 from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion, MQTTProtocolVersion
+from paho.mqtt.packettypes import PacketTypes
+from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from .broker import Broker, BrokerError
 from .common import race
+
+#: The broker drops a longer message, since paho would need four times its size in memory.
+LONGEST_PACKET = 16_000_000
 
 # The broker publishes the will after one and a half of these without a word from us.
 _KEEPALIVE = 10
@@ -150,11 +155,12 @@ class Connection:
             raise LostError(str(error)) from None
 
     def _connect(self, attempt: concurrent.futures.Future[None]) -> None:
+        host, port = self._broker.host, self._broker.port
+        limits = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
+        limits.MaximumPacketSize = LONGEST_PACKET
         if attempt.set_running_or_notify_cancel():
             try:
-                self._client.connect(
-                    self._broker.host, self._broker.port, _KEEPALIVE, clean_start=True
-                )
+                self._client.connect(host, port, _KEEPALIVE, clean_start=True, properties=limits)
             except Exception as error:
                 attempt.set_exception(error)
             else:

@@ -10,6 +10,7 @@ import pytest
 
 import ex9000_async as ex
 from ex9000_async import mqtt
+from ex9000_async.mqtt import connection
 from tests.helpers import eventually
 
 from .station import SETTINGS, bridged, guarded, moves, station
@@ -67,6 +68,14 @@ async def test_a_bad_command_gets_a_result_and_switches_nothing(broker):
         await broker.publish("x" * 65516 + "/set", "ON")
         assert plant.history == ()
         assert (await broker.command(heard, "pump", "ON"))["confirmed"]
+
+
+async def test_a_message_that_could_exhaust_memory_stays_at_the_broker(broker):
+    heard = await broker.listen("-T", "+/+/up/set")
+    async with bridged(broker):
+        await broker.publish("up/set", b"x" * connection.LONGEST_PACKET)
+        assert (await broker.command(heard, "pump", "OFF"))["confirmed"]
+        assert heard.results("up") == []
 
 
 async def test_no_retained_or_empty_command_is_obeyed(broker):
