@@ -23,6 +23,6 @@ async def broker(absent_broker):
 
 @pytest.fixture
 def quick_start(monkeypatch):
-    """A bridge goes online in a fifth of the time. This is not for tests that freeze anything."""
+    """A bridge goes online in a fifth of the time. This is not for tests of late commands."""
     monkeypatch.setattr(echoes, "INTERVAL", 0.2)
     monkeypatch.setattr(echoes, "_SETTLING", 0.1)

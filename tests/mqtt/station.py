@@ -1,11 +1,13 @@
 """The plant of these tests, and a bridge on it."""
 
 import contextlib
+from pathlib import Path
 
 import ex9000_async as ex
 from ex9000_async import mqtt, sim
 from tests.panel.station import at, interlock
 
+PAGE = Path(__file__).parents[2] / "docs" / "mqtt.md"
 SETTINGS = {
     "name": "station",
     "lines": {"main": {"port": "one"}, "yard": {"port": "two", "protocol": "dcon"}},

@@ -1,19 +1,21 @@
 """The bridge on a healthy broker."""
 
 import asyncio
+import functools
 import json
 import os
+import re
 import socket
 import time
 
 import pytest
 
 import ex9000_async as ex
-from ex9000_async import mqtt
+from ex9000_async import mqtt, sim
 from ex9000_async.mqtt import connection
-from tests.helpers import eventually
+from tests.helpers import eventually, running
 
-from .station import SETTINGS, bridged, guarded, moves, station
+from .station import PAGE, SETTINGS, bridged, guarded, moves, station
 
 pytestmark = pytest.mark.usefixtures("quick_start")
 
@@ -186,3 +188,17 @@ async def test_every_way_out_says_offline(broker, way):
     await heard.until("status", "offline")
     await heard.until("pump/state", "None")
     assert asyncio.all_tasks() == before
+
+
+async def test_the_service_in_the_docs_shares_its_panel(broker, monkeypatch, capsys):
+    [code] = re.findall(r"(?s)# shared.py\n(.*?)asyncio.run", PAGE.read_text("utf-8"))
+    plant, program = sim.Plant(SETTINGS), {}
+    opening = functools.partial(ex.open_panel, SETTINGS, ports=plant.ports)
+    monkeypatch.setattr(ex, "open_panel", lambda path: opening())
+    exec(code.replace("mqtt://localhost:1883", broker.url), program)
+    heard = await broker.listen()
+    async with running(program["main"]()):
+        await heard.until("lamp/state", "OFF")
+        await broker.command(heard, "lamp", "ON")
+        assert plant.outputs["lamp"]
+    assert "lamp True" in capsys.readouterr().out

@@ -9,14 +9,16 @@ import time
 
 from ex9000_async import mqtt
 from ex9000_async.mqtt import echoes, presence
-from tests.helpers import eventually
+from tests.helpers import eventually, is_feed
 
-from .station import bridged, guarded, moves, station
+from .station import SETTINGS, bridged, changed, guarded, moves, station
 
 FREEZE = echoes.LONGEST_WAIT + 0.3
 
 
-async def test_a_broker_that_starts_late_or_restarts_gets_only_the_current_state(absent_broker):
+async def test_a_broker_that_starts_late_or_restarts_gets_only_the_current_state(
+    absent_broker, quick_start
+):
     broker = absent_broker
     async with station() as (plant, panel), mqtt.open_bridge(panel, broker.url) as bridge:
         for final in (True, False):
@@ -99,7 +101,22 @@ async def test_a_silent_connection_is_replaced(broker, monkeypatch):
         await heard.until("status", "online")
 
 
-async def test_closing_does_not_wait_for_a_frozen_broker(broker):
+async def test_rules_and_watchdogs_go_on_while_the_broker_is_frozen(broker, quick_start):
+    gate = SETTINGS["modules"]["gate"] | {"watchdog": 2.0}
+    async with bridged(broker, changed(modules={"gate": gate})) as (plant, panel, _):
+        await panel.outputs["pump"].set(True)
+
+        def feeds():
+            return sum(is_feed(frame.data) for frame in plant.ports["yard"].frames)
+
+        with broker.frozen():
+            before = feeds()
+            await eventually(lambda: feeds() > before + 1)
+            plant.set_input("stop_ok", False)
+            await plant.expect("pump", False, within=30)
+
+
+async def test_closing_does_not_wait_for_a_frozen_broker(broker, quick_start):
     heard = await broker.listen()
     async with station() as (_, panel):
         opening = mqtt.open_bridge(panel, broker.url)

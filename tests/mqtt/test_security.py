@@ -4,7 +4,6 @@ import logging
 import re
 import subprocess
 import traceback
-from pathlib import Path
 
 import pytest
 
@@ -12,11 +11,9 @@ from ex9000_async import mqtt
 from tests.helpers import eventually, free_port, needs
 
 from .mosquitto import PASSWORD, login_settings
-from .station import station
+from .station import PAGE, station
 
 pytestmark = pytest.mark.usefixtures("quick_start")
-
-PAGE = Path(__file__).parents[2] / "docs" / "mqtt.md"
 
 
 def tls_settings(folder):
