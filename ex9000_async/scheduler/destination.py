@@ -33,6 +33,8 @@ class Destination:
         #: Set once its module has been moved away, until something answers here again.
         self.vacated = False
         self.answered_at = -math.inf
+        #: When it last came back after being offline.
+        self.returned_at = -math.inf
         #: When a read last found it offline.
         self.asked_at = -math.inf
         #: Called when contact returns after an outage, before anything else is sent.

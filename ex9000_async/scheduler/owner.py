@@ -221,6 +221,7 @@ class Owner:
         self.silent_since = math.inf
         if destination.offline:
             destination.answered()
+            destination.returned_at = self.answered_at
             self._events.emit(EventKind.ONLINE, "it answers again", destination)
             self._contact_returned(destination)
         elif destination.missing or destination.vacated:

@@ -173,11 +173,13 @@ class Turns:
         age = now - job.queued_at + self._link.wire.of_bytes(len(step.request))
         if age <= _LONGEST_DELAY:
             return False
-        here = job.destination.time_lost.total(now).since(job.time_lost_before[0])
+        destination = job.destination
+        here = destination.time_lost.total(now).since(job.time_lost_before[0])
         on_line = self._pending.time_lost.total(now).since(job.time_lost_before[1])
         # If most of its wait was for a long queue, an outage is not what has made it late.
         if not (job.only_switches_off or job.must_finish):
-            return max(here.seconds, on_line.seconds) > age / 2
+            was_offline = destination.offline or destination.returned_at > job.queued_at
+            return was_offline or max(here.seconds, on_line.seconds) > age / 2
         # Giving up an off, or the undoing of a move, takes more than a lost frame.
         enough = _LONGEST_DELAY if job.must_finish else age / 2
         return here.seconds > enough and here.tries >= _TRIES_OF_AN_OUTAGE

@@ -135,3 +135,19 @@ async def test_an_on_does_not_land_late_behind_a_long_quiet_window(protocol):
         with pytest.raises(ex.NoReplyError, match="not applied"):
             await r.device.set_output(0, True)
         assert r.module.history == ()
+
+
+async def test_an_on_does_not_land_late_if_a_busy_line_kept_it_from_its_offline_module(protocol):
+    async with rig(protocol, 2) as r:
+        r.module.disconnect()
+        with pytest.raises(ex.NoReplyError):
+            await r.device.read_inputs()
+        await asyncio.sleep(1)
+        others = asyncio.gather(*(r.devices[1].set_outputs(n % 16) for n in range(250)))
+        on = asyncio.create_task(r.device.set_output(0, True))
+        await asyncio.sleep(2.5)
+        r.module.reconnect()
+        await others
+        with pytest.raises(ex.NoReplyError, match="not applied"):
+            await on
+        assert r.module.history == ()
