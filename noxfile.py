@@ -1,4 +1,4 @@
-"""The project's checks. `nox` runs the quick ones; `nox -s soak day bench` the long ones."""
+"""The project's checks. `nox` runs the quick ones; `nox --list` names the long ones too."""
 
 import re
 import shutil
@@ -146,6 +146,13 @@ def day(session: nox.Session) -> None:
     """Keep watchdogs fed for a simulated day, under load and with every fault."""
     session.install("-e", ".[test]")
     session.run("python", "-m", "tests.soak", "--seconds", "86400", *session.posargs)
+
+
+@nox.session
+def plant_soak(session: nox.Session) -> None:
+    """Judge the bus by what the simulated modules did, through outages, swaps and power cuts."""
+    session.install("-e", ".[test]")
+    session.run("python", "-m", "tests.plant_soak", "--rounds", "3000", *session.posargs)
 
 
 @nox.session(python=find_python(BENCH_PYTHON))

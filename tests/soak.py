@@ -6,19 +6,16 @@ protocols, armed watchdogs and every fault that the protocols can detect.
 
 import argparse
 import asyncio
-import contextlib
 import gc
 import itertools
-import logging
 import math
 import random
 import sys
 from collections import Counter
 
-import looptime
-
 import ex9000_async as ex
 from ex9000_async import sim
+from tests.trials import on_virtual_time
 
 MODELS = {1: "EX9060", 2: "EX9055", 3: "EX9043", 4: "EX9065"}
 MORTAL = "EX9065"
@@ -225,12 +222,7 @@ class Soak:
 
 def soak(seed, *, transactions=math.inf, seconds=math.inf):
     """A run of so many transactions also unplugs the port. One of so many seconds keeps it up."""
-    with contextlib.ExitStack() as stack:
-        logging.disable()
-        stack.callback(logging.disable, logging.NOTSET)
-        runner = asyncio.Runner(loop_factory=lambda: looptime.new_event_loop(noop_cycles=0))
-        run = Soak(seed, unplug=seconds == math.inf).run(transactions, seconds)
-        return stack.enter_context(runner).run(run)
+    return on_virtual_time(Soak(seed, unplug=seconds == math.inf).run(transactions, seconds))
 
 
 def failures(counts):

@@ -1,0 +1,407 @@
+"""A seeded soak that judges the plant and not the calls, on virtual time.
+
+Each round is a storm and then a calm. In the storm, callers pulse, write, store and arm, and give
+up at random, while frames are spoilt, modules and the port go away, and modules restart or are
+swapped for spares. In the calm the line is healthy and nobody calls. After 6 s of it, the simulated
+modules' own state and history are held against what was asked.
+"""
+
+import asyncio
+import contextlib
+import itertools
+import math
+import random
+
+import attrs
+
+import ex9000_async as ex
+from ex9000_async import sim
+from tests import trials
+from tests.helpers import now
+
+INVARIANTS = (
+    "outputs left on",
+    "outputs switched on unasked",
+    "writes landed late",
+    "confirmed ons undone",
+    "watchdogs not as asked",
+    "trips unreported",
+    "trips cleared unasked",
+    "totals above the true pulses",
+    "watchers ended",
+    "hangs",
+    "leaked tasks",
+)
+DCON = {"protocol": "dcon", "checksum": True}
+# Of each protocol, one model whose trip disables the watchdog and one whose trip does not.
+MODULES = {1: ("EX9060", {}), 2: ("EX9055", {}), 3: ("EX9065", DCON), 4: ("EX9055", DCON)}
+CALM, STALE, TICK = 6.0, 2.0, 0.2
+# A change that has begun goes on after its caller has been cancelled.
+AFTER_CANCELLATION = 5.0
+WATCHDOG_TIMES = (1.0, 2.0, 4.0, 25.0)
+OFF, SPARE_TIME = None, 20.0
+
+
+@attrs.define
+class Act:
+    """Something that may move outputs from `start` to `end`. `on` and `off` are masks."""
+
+    what: str
+    on: int
+    off: int
+    #: Whether what it switches on may stay on after it has ended.
+    lasting: bool = False
+    #: Whether it must land within `STALE` of its start, if an outage is what holds it up.
+    perishable: bool = False
+    confirmed: bool = False
+    number: int = attrs.field(factory=itertools.count().__next__)
+    start: float = attrs.field(factory=now)
+    end: float = math.inf
+
+
+class Place:
+    """One address of the plant: the module that is there now, and all that was asked of it."""
+
+    def __init__(self, line, bus, address, findings):
+        self.line, self.address, self.findings = line, address, findings
+        model, self.settings = MODULES[address]
+        self.device = bus.device(address, model, **self.settings)
+        self.every = (1 << self.device.model.outputs) - 1
+        self.acts, self.outages, self.edges = [], [], []
+        self.watchdog_may_be = {OFF}
+        self.may_clear_until = -math.inf
+        self.true_pulses, self.totals, self.watcher = [], (), None
+        self.install(random.Random(address))
+
+    def __str__(self):
+        return f"{self.device.model} at {self.address} ({self.device.protocol})"
+
+    def install(self, rng):
+        self.module = self.line.add(
+            self.address,
+            self.device.model,
+            ignored_writes=rng.choice(["acknowledge", "refuse"]),
+            **self.settings,
+        )
+        self.trips = self.reported_trips = self.outputs = 0
+        self.tripped = False
+
+    def happened(self, what, outputs, since=0.0):
+        """The module has put these outputs out by itself."""
+        self.acts.append(
+            Act(what, outputs.mask, self.every, lasting=True, start=now() - since, end=now())
+        )
+
+    def look(self):
+        module = self.module
+        if module.trips != self.trips:
+            self.findings.counts["trips"] += module.trips - self.trips
+            self.trips = module.trips
+            self.happened("trip", module.safe_outputs, since=TICK)
+        was_tripped, self.tripped = self.tripped, module.watchdog.tripped
+        if was_tripped and not self.tripped and now() > self.may_clear_until + TICK:
+            self.findings.broken("trips cleared unasked", self)
+
+    def collect_edges(self):
+        self.look()
+        for change in self.module.history:
+            self.edges.append((change.time, change.outputs.mask & ~self.outputs))
+            self.outputs = change.outputs.mask
+        # The history is bounded, and slow to copy when full.
+        self.module._state.history.clear()
+
+    # What the world does
+
+    def power_cycle(self):
+        self.module.power_cycle()
+        self.happened("power cycle", self.module.outputs)
+        self.findings.counts["power cycles"] += 1
+
+    async def outage(self, rng, seconds):
+        """Take the module away. It comes back as it was, restarted, or as a spare."""
+        began = now()
+        self.module.disconnect()
+        self.findings.counts["outages"] += 1
+        try:
+            await asyncio.sleep(seconds)
+        finally:
+            self.outages.append((began, now()))
+            fate = rng.random()
+            if fate < 0.2:
+                self.swap(rng)
+            elif fate < 0.5:
+                self.power_cycle()
+            self.module.reconnect()
+
+    def swap(self, rng):
+        self.collect_edges()
+        self.install(rng)
+        self.happened("swap", self.module.outputs)
+        self.findings.counts["swaps"] += 1
+        if OFF not in self.watchdog_may_be and rng.random() < 0.3:
+            # It has served elsewhere. Only a host could set this through the public API.
+            self.module._state.advance(now())
+            self.module._state.set_watchdog(enabled=True, tenths=round(SPARE_TIME * 10))
+
+    def count(self, rng):
+        """At most 60 pulses a second, which is within the default `max_rate`."""
+        for channel in range(2):
+            self.module.pulse_input(channel, pulses := rng.randrange(13))
+            self.true_pulses[channel] += pulses
+
+    # What the program does
+
+    async def drive(self, act, call):
+        self.acts.append(act)
+        try:
+            await call
+            act.confirmed = True
+        except ex.Ex9000Error as error:
+            # A trip just after a write undoes it, so the write may have shown for a moment.
+            if not error.may_have_applied:
+                act.lasting = False
+                if not isinstance(error, ex.WatchdogTrippedError):
+                    act.on = 0
+            raise
+        finally:
+            act.end = now() + AFTER_CANCELLATION * bool(asyncio.current_task().cancelling())
+
+    async def write(self, device, rng, urgent):
+        count = device.model.outputs
+        named = rng.sample(range(count), rng.choice([1, 1, 2, count]))
+        states = {channel: rng.random() < 0.4 for channel in named}
+        on, off = (sum(1 << n for n in named if states[n] is state) for state in (True, False))
+        act = Act("write", on, off, lasting=True, perishable=not urgent)
+        await self.drive(act, device.set_outputs(states))
+
+    async def pulse(self, device, rng, urgent):
+        channel = rng.randrange(device.model.outputs)
+        act = Act("pulse", 1 << channel, 1 << channel, perishable=not urgent)
+        await self.drive(act, device.pulse(channel, trials.a_while(rng, 1.5)))
+
+    async def store(self, device, rng, urgent):
+        store = rng.choice([device.set_safe_outputs, device.set_power_on_outputs])
+        value = rng.randint(0, self.every) & rng.randint(0, self.every)
+        # Putting the outputs back may switch on any of them.
+        await self.drive(Act("store", self.every, self.every), store(value, move_outputs=True))
+
+    async def clear_counter(self, device, rng, urgent):
+        await device.clear_counter(0)
+
+    async def set_watchdog(self, device, rng):
+        """One call at a time for each module, so that the last one is what was asked."""
+        if self.reported_trips and self.tripped and rng.random() < 0.7:
+            # Some models come out of a trip disabled.
+            self.watchdog_may_be |= {OFF, SPARE_TIME}
+            self.may_clear_until = math.inf
+            try:
+                await device.clear_watchdog()
+            finally:
+                self.may_clear_until = now() + AFTER_CANCELLATION
+        seconds = rng.choice([OFF, *WATCHDOG_TIMES])
+        # A spare keeps its own setting unless the bus is sure that it was asked for another.
+        self.watchdog_may_be |= {OFF, SPARE_TIME} if seconds is OFF else {seconds}
+        await (device.disarm_watchdog() if seconds is OFF else device.arm_watchdog(seconds))
+        self.watchdog_may_be = {seconds}
+
+    async def watch_anew(self, rng):
+        """Count from just below the wrap, where a restart looks most like pulses."""
+        await self.stop_watching()
+        inputs = self.device.model.inputs
+        for channel in range(inputs):
+            self.module.set_counter(channel, rng.randint(65_200, 65_535) if channel < 2 else 0)
+        if self.device.protocol == "modbus":
+            # Modbus has no reset status, so only a counter far from the wrap can show a restart.
+            self.module.set_counter(2, 30_000)
+        self.true_pulses, self.totals = [0] * inputs, (0,) * inputs
+        self.watcher = asyncio.create_task(self.watch())
+
+    async def watch(self):
+        try:
+            async for item in self.device.watch_pulses(1.0):
+                self.totals = item.totals
+                if any(map(int.__gt__, item.totals, self.true_pulses)):
+                    detail = f"{self}: {item.totals} for {self.true_pulses}"
+                    self.findings.broken("totals above the true pulses", detail)
+                    return
+        except ex.Ex9000Error as error:
+            self.findings.broken("watchers ended", error)
+
+    async def stop_watching(self):
+        if self.watcher is not None:
+            await trials.cancel([self.watcher])
+            self.findings.counts["true pulses"] += sum(self.true_pulses)
+            self.findings.counts["pulses counted"] += sum(self.totals)
+
+    # The verdict
+
+    def judge(self):
+        self.collect_edges()
+        for channel in range(self.device.model.outputs):
+            self.judge_edges(channel)
+            self.judge_level(channel)
+        self.judge_watchdog()
+        self.acts, self.outages, self.edges = [], [], []
+        self.acts.append(Act("the last round", self.outputs, 0, lasting=True, end=-math.inf))
+
+    def judge_edges(self, channel):
+        for time in (time for time, rose in self.edges if rose >> channel & 1):
+            self.findings.counts["outputs switched on"] += 1
+            causes = [
+                act
+                for act in self.acts
+                if act.on >> channel & 1 and act.start - 1e-3 <= time <= act.end + 1e-3
+            ]
+            detail = f"{self}, output {channel} at {time:.3f} s"
+            if not causes:
+                self.findings.broken("outputs switched on unasked", detail)
+            elif all(self.is_stale(act, time) for act in causes):
+                self.findings.broken("writes landed late", f"{detail}, by {causes[-1]}")
+
+    def is_stale(self, act, time):
+        held_up = any(began < time and act.start < ended for began, ended in self.outages)
+        return act.perishable and held_up and time > act.start + STALE
+
+    def judge_level(self, channel):
+        ons = [act for act in self.acts if act.lasting and act.on >> channel & 1]
+        offs = [act for act in self.acts if act.off >> channel & 1]
+        detail = f"{self}, output {channel}"
+        if self.outputs >> channel & 1:
+            # A store puts the outputs back as they were, so it withdraws nobody's wish.
+            withdrawn = [act.number for act in offs if act.confirmed and act.what != "store"]
+            if not any(act.number > max(withdrawn, default=-1) for act in ons):
+                self.findings.broken("outputs left on", detail)
+        elif any(on.confirmed and all(off.end < on.start for off in offs) for on in ons):
+            self.findings.broken("confirmed ons undone", detail)
+
+    def judge_watchdog(self):
+        status = self.module.watchdog
+        setting = status.timeout if status.enabled else OFF
+        if status.tripped and self.watchdog_may_be != {OFF}:
+            if self.reported_trips != self.trips:
+                self.findings.broken("trips unreported", self)
+        elif setting not in self.watchdog_may_be:
+            detail = f"{self} has {setting}, not one of {self.watchdog_may_be}"
+            self.findings.broken("watchdogs not as asked", detail)
+
+
+class Soak:
+    def __init__(self, seed):
+        self.rng = random.Random(seed)
+        self.findings = trials.Findings(INVARIANTS)
+        self.line = sim.Line(baudrate=9600, echo=bool(seed % 2))
+        self.places, self.calls = {}, []
+
+    def dice(self):
+        return random.Random(self.rng.random())
+
+    async def call(self, place, action, rng):
+        priority = rng.choice([None, None, *ex.Priority])
+        device = place.device.with_options(priority=priority, retries=rng.choice([None, None, 0]))
+        patience = trials.a_while(rng, 1) if rng.random() < 0.15 else None
+        arguments = [] if action is Place.set_watchdog else [priority is ex.Priority.URGENT]
+        try:
+            async with asyncio.timeout(patience):
+                await action(place, device, rng, *arguments)
+            self.findings.counts["calls confirmed"] += 1
+        except ex.Ex9000Error:
+            self.findings.counts["calls failed"] += 1
+        except TimeoutError:
+            self.findings.counts["calls cancelled"] += 1
+
+    async def program(self, place, rng):
+        actions = [Place.pulse] * 8 + [Place.write] * 6 + [Place.store] * 2 + [Place.clear_counter]
+        arming = None
+        while True:
+            await asyncio.sleep(rng.expovariate(0.8))
+            arms = rng.random() < 0.2 and (arming is None or arming.done())
+            action = Place.set_watchdog if arms else rng.choice(actions)
+            self.calls.append(asyncio.create_task(self.call(place, action, self.dice())))
+            if arms:
+                arming = self.calls[-1]
+
+    async def mishaps(self, place, rng):
+        while True:
+            await asyncio.sleep(rng.expovariate(0.15))
+            kind = rng.random()
+            if kind < 0.4:
+                trials.burst(self.line, rng, place.address)
+            elif kind < 0.55:
+                place.power_cycle()
+            else:
+                await place.outage(rng, trials.a_while(rng, 60))
+
+    async def port_losses(self, rng):
+        while True:
+            await asyncio.sleep(rng.expovariate(0.06))
+            self.line.unplug()
+            self.findings.counts["lost ports"] += 1
+            try:
+                await asyncio.sleep(trials.a_while(rng, 10))
+            finally:
+                self.line.plug_in()
+
+    async def tick(self, rng):
+        while True:
+            await asyncio.sleep(TICK)
+            for place in self.places.values():
+                place.look()
+                place.count(rng)
+
+    async def follow(self, events):
+        async for event in events:
+            if event.kind == "tripped":
+                place = self.places[event.address]
+                place.reported_trips = place.module.trips
+
+    async def round(self):
+        rng, places = self.rng, self.places.values()
+        trials.spoil(self.line, rng, rng.choice([0, 0.002, 0.01]))
+        work = [self.port_losses(self.dice())]
+        work += [job(p, self.dice()) for p in places for job in (self.program, self.mishaps)]
+        storm = [asyncio.create_task(job) for job in work]
+        await asyncio.sleep(rng.choice([2, 4, 8, 30]) * rng.uniform(0.5, 1.5))
+        await trials.cancel(storm)
+        self.line.clear_faults()
+        await asyncio.sleep(CALM)
+        for place in places:
+            place.judge()
+        for call in self.calls:
+            if not call.done():
+                self.findings.broken("hangs", call)
+        await trials.cancel(self.calls)
+        self.calls.clear()
+        for place in places:
+            if place.watcher.done() or rng.random() < 0.5:
+                await place.watch_anew(rng)
+
+    async def run(self, rounds, until):
+        counts = self.findings.counts
+        async with ex.open_bus(self.line) as bus:
+            for address in MODULES:
+                self.places[address] = place = Place(self.line, bus, address, self.findings)
+                await place.watch_anew(self.rng)
+            tasks = map(asyncio.create_task, [self.tick(self.dice()), self.follow(bus.events())])
+            async with contextlib.AsyncExitStack() as stack:
+                stack.push_async_callback(trials.cancel, list(tasks))
+                for place in self.places.values():
+                    stack.push_async_callback(place.stop_watching)
+                for _ in range(rounds):
+                    await self.round()
+                    counts["rounds"] += 1
+                    if counts[until]:
+                        break
+        for task in asyncio.all_tasks() - {asyncio.current_task()}:
+            self.findings.broken("leaked tasks", task)
+        counts["transactions"] = bus.stats.transactions
+        counts["simulated seconds"] = round(now())
+        return self.findings
+
+
+def plant_soak(seed, rounds, until=None):
+    """Run so many rounds, or fewer if the invariant `until` breaks."""
+    return trials.on_virtual_time(Soak(seed).run(rounds, until))
+
+
+if __name__ == "__main__":
+    trials.main(plant_soak, __doc__)

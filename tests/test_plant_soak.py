@@ -1,0 +1,30 @@
+import pytest
+
+from ex9000_async.devices.owed import OwedOffs
+from ex9000_async.devices.watchdog import Watchdog
+from tests.plant_soak import plant_soak
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_quick_soak_of_the_plant_finds_nothing_wrong(seed):
+    findings = plant_soak(seed, rounds=30)
+    assert findings.examples == []
+    counts = findings.counts
+    assert min(counts[name] for name in ("trips", "swaps", "power cycles", "lost ports")) > 3
+    assert counts["calls confirmed"] > counts["calls failed"] / 2 > 20
+    assert counts["pulses counted"] > counts["true pulses"] / 2
+
+
+@pytest.mark.parametrize(
+    ("part", "name", "stand_in", "invariant"),
+    [
+        (OwedOffs, "add", lambda *arguments: None, "outputs left on"),
+        (Watchdog, "needs_arming", False, "watchdogs not as asked"),
+    ],
+    ids=["owed offs", "arming again"],
+)
+def test_the_soak_notices_a_promise_that_is_taken_away(
+    monkeypatch, part, name, stand_in, invariant
+):
+    monkeypatch.setattr(part, name, stand_in)
+    assert invariant in plant_soak(1, rounds=60, until=invariant).failures

@@ -1,0 +1,94 @@
+"""What the long seeded runs share: virtual time, bad weather on a line, and the report."""
+
+import argparse
+import asyncio
+import contextlib
+import logging
+import sys
+from collections import Counter
+
+import looptime
+
+from ex9000_async import sim
+from tests.helpers import now
+
+# Each code with whether the module acts. 01 to 03 are left out: they say that a request is wrong,
+# which a module does not say at random.
+EXCEPTIONS = [(4, True), (4, False), (5, True), (6, False), (10, False), (11, True), (11, False)]
+# A reply later than the quiet window, twice the default timeout, is past what any driver can tell.
+LATE = 0.34
+
+
+class Findings:
+    """Counts of what happened, and the first examples of each broken invariant."""
+
+    def __init__(self, invariants):
+        self.invariants = invariants
+        self.counts = Counter(dict.fromkeys(invariants, 0))
+        self.examples = []
+
+    def broken(self, invariant, detail):
+        assert invariant in self.invariants
+        self.counts[invariant] += 1
+        if self.counts[invariant] <= 3:
+            self.examples.append(f"at {now():.3f} s, {invariant}: {detail}")
+
+    @property
+    def failures(self):
+        return {name: self.counts[name] for name in self.invariants if self.counts[name]}
+
+
+def on_virtual_time(coroutine):
+    """Run a coroutine on a clock of its own, with the logs off."""
+    with contextlib.ExitStack() as stack:
+        logging.disable()
+        stack.callback(logging.disable, logging.NOTSET)
+        runner = asyncio.Runner(loop_factory=lambda: looptime.new_event_loop(noop_cycles=0))
+        return stack.enter_context(runner).run(coroutine)
+
+
+def spoil(line, rng, rate):
+    """Let each fault and each exception strike this share of a line's transactions."""
+    for fault in sim.Fault:
+        line.inject(fault, rate=rate, seed=rng.getrandbits(32), delay=LATE)
+    for code, applied in EXCEPTIONS:
+        line.inject_exception(code, applied=applied, rate=rate / 2, seed=rng.getrandbits(32))
+
+
+def burst(line, rng, address):
+    """Spoil several transactions of one module in a row, which outlasts the retries."""
+    times = rng.randint(1, 6)
+    if line[address].protocol == "modbus" and rng.random() < 0.5:
+        code, applied = rng.choice(EXCEPTIONS)
+        line.inject_exception(code, applied=applied, times=times, address=address)
+    else:
+        fault = rng.choice(["lost_request", "lost_reply", "corrupted", "late"])
+        line.inject(fault, times=times, address=address, delay=LATE)
+
+
+def a_while(rng, longest):
+    """Seconds from 0.02 to `longest`, with as many glitches as long spells."""
+    return 0.02 * (longest / 0.02) ** rng.random()
+
+
+async def cancel(tasks):
+    """End tasks. A failure of one is the run's."""
+    tasks = list(tasks)
+    for task in tasks:
+        task.cancel()
+    for result in await asyncio.gather(*tasks, return_exceptions=True):
+        if isinstance(result, Exception):
+            raise result
+
+
+def main(run, description):
+    """The command line of `run(seed, rounds)`, which returns `Findings`."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--rounds", type=int, required=True)
+    findings = run(**vars(parser.parse_args()))
+    for name, count in findings.counts.items():
+        print(f"{count:>12,}  {name}")
+    for example in findings.examples:
+        print(example)
+    sys.exit(f"FAILED: {findings.failures}" if findings.failures else 0)
