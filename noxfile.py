@@ -155,6 +155,13 @@ def plant_soak(session: nox.Session) -> None:
     session.run("python", "-m", "tests.plant_soak", "--rounds", "3000", *session.posargs)
 
 
+@nox.session
+def storm(session: nox.Session) -> None:
+    """Judge the panel's promises by what the simulated modules did, restarts included."""
+    session.install("-e", ".[test]")
+    session.run("python", "-m", "tests.storm", "--rounds", "600", *session.posargs)
+
+
 @nox.session(python=find_python(BENCH_PYTHON))
 def bench(session: nox.Session) -> None:
     """Measure this driver beside its peers. Add `-- --write` to update the docs."""

@@ -1,0 +1,1 @@
+"""A seeded storm on a panel, on virtual time, judged from the simulated modules' own history."""
