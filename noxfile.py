@@ -165,5 +165,6 @@ def storm(session: nox.Session) -> None:
 @nox.session(python=find_python(BENCH_PYTHON))
 def bench(session: nox.Session) -> None:
     """Measure this driver beside its peers. Add `-- --write` to update the docs."""
-    session.install("-e", ".[mqtt]", "tmodbus[async-serial]", "anymodbus", "matplotlib")
+    peers = ("tmodbus[async-serial]", "anymodbus")
+    session.install("-e", ".[mqtt]", *peers, "looptime", "matplotlib")
     session.run("python", "-m", "benchmarks", *session.posargs)

@@ -5,14 +5,15 @@ import asyncio
 import logging
 import statistics
 from collections.abc import Callable, Coroutine
+from functools import partial
 from typing import Any, TypeVar
 
-from . import edge_to_relay, faults, machine, report, scale, speed
+from . import edge_to_relay, faults, machine, panels, report, scale, speed
 from .drivers import DRIVERS, OURS, Opener, ours
 
 T = TypeVar("T")
 
-_RUNS, _SECONDS = 5, 4
+_RUNS, _SECONDS, _PANEL_SECONDS = 5, 4, 10
 _BAUDRATES = (115200, 9600)
 # The rarer a neighbour's worst moment, the longer it is watched.
 _REACTION_SECONDS = dict(zip(edge_to_relay.Neighbour, (30, 60, 130, 80), strict=True))
@@ -99,6 +100,46 @@ def scaling() -> str:
     return report.table(["", OURS], rows)
 
 
+def panel() -> str:
+    def costs(lines: int, modules: int) -> list[panels.Cost]:
+        """The median of three runs, with the panel and the bare bus taking turns."""
+        ways = [
+            partial(panels.cost, way, lines, modules, _PANEL_SECONDS)
+            for way in (panels.with_a_panel, panels.with_bare_buses)
+        ]
+        runs = [list(map(scale.in_a_fresh_process, ways)) for _ in range(3)]
+        return [
+            panels.Cost(*map(statistics.median, zip(*results, strict=True)))
+            for results in zip(*runs, strict=True)
+        ]
+
+    def column(ours: panels.Cost, bare: panels.Cost) -> list[str]:
+        return [
+            f"{ours.transactions:.0f} and {bare.transactions:.0f}",
+            f"{ours.cpu:.1%} and {bare.cpu:.1%}",
+            f"{ours.cpu / bare.cpu - 1:+.0%}",
+            f"{ours.memory:.1f} and {bare.memory:.1f} MB",
+        ]
+
+    titles = [
+        "Transactions a second, panel and bare bus",
+        "CPU, panel and bare bus",
+        "... the panel adds",
+        "Memory taken, panel and bare bus",
+    ]
+    columns = [column(*costs(1, 26)), column(*costs(8, 32))]
+    rows = map(list, zip(titles, *columns, strict=True))
+    return report.table(
+        ["", "1 line of 26 modules, 208 points", "8 lines of 32, 2,048 points"], rows
+    )
+
+
+def panel_day() -> str:
+    first, last = panels.blocks_over_a_day()
+    row = ["Python memory blocks", f"{first:,}", f"{last:,} ({last - first:+,})"]
+    return report.table(["", "after 6 h", "after 24 h"], [row])
+
+
 def sizing() -> str:
     counts, rows = (1, 8, 32), []
     for rate in (1200, 2400, 4800, 9600, 19200, 38400, 57600, 115200):
@@ -122,7 +163,8 @@ def line_faults() -> str:
 
 
 SECTIONS = {
-    section.__name__: section for section in (polling, load, reaction, scaling, sizing, line_faults)
+    section.__name__: section
+    for section in (polling, load, reaction, scaling, panel, panel_day, sizing, line_faults)
 }
 
 

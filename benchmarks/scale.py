@@ -22,7 +22,7 @@ T = TypeVar("T")
 _INSTANT: dict[str, Any] = {"protocol": "dcon", "wire_time": False}
 
 
-def _megabytes(field: str) -> float:
+def megabytes(field: str) -> float:
     [kilobytes] = re.findall(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())
     return int(kilobytes) * 1024 / 1e6
 
@@ -67,7 +67,7 @@ async def many_lines(count: int = 32) -> tuple[float, int, float]:
             )
             rates = await asyncio.gather(*(load.rate(30) for load in loads))
             trips = sum(remote("trips", line=n, at=a) for n in range(count) for a in range(1, 9))
-    return min(rates) / limit(9600), trips, _megabytes("VmHWM")
+    return min(rates) / limit(9600), trips, megabytes("VmHWM")
 
 
 async def memory_over(transactions: int = 1_000_000) -> tuple[float, float]:
@@ -81,5 +81,5 @@ async def memory_over(transactions: int = 1_000_000) -> tuple[float, float]:
                 for goal in (transactions // 10, transactions):
                     while bus.stats.transactions < goal:  # noqa: ASYNC110
                         await asyncio.sleep(0.1)
-                    sizes.append(_megabytes("VmRSS"))
+                    sizes.append(megabytes("VmRSS"))
     return sizes[0], sizes[1]
