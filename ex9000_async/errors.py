@@ -4,15 +4,18 @@
 class Ex9000Error(Exception):
     """The root of every error that the driver raises for a port, a line or a module.
 
+    A bad argument is not among them. That is a `ValueError` or a `TypeError`, and changes nothing.
+
     Attributes:
         reason: What went wrong.
         advice: What to try.
         port: The port's name.
         address: The module's address, if one module is concerned.
         operation: The call that failed.
-        request: The last frame sent for the call.
-        reply: Its reply, or else whatever bytes were heard.
-        may_have_applied: Whether the module may have changed something for this call.
+        request: The bytes of the last frame sent for the call.
+        reply: The bytes of its reply, or else whatever was heard.
+        may_have_applied: Whether the module may have changed something for this call. After a
+            write, true means that the relay's state is unknown.
     """
 
     def __init__(
@@ -63,19 +66,25 @@ class BusClosedError(Ex9000Error):
 
 
 class QueueFullError(Ex9000Error):
-    """Too many requests are waiting. Nothing was sent for this one."""
+    """10,000 calls are waiting already. Nothing was sent for this one."""
 
 
 class NoReplyError(Ex9000Error, TimeoutError):
-    """The module did not answer in time."""
+    """The module did not answer in time. This is also a `TimeoutError`."""
 
 
 class DeviceOfflineError(NoReplyError):
-    """The module has stopped answering, so this call was not sent."""
+    """The module has stopped answering, so this call was not sent.
+
+    The bus probes the module, and emits `online` when it is back.
+    """
 
 
 class BadReplyError(Ex9000Error):
-    """Bytes came back, but no answer that can be trusted."""
+    """Bytes came back, but no answer that can be trusted.
+
+    The usual causes are noise, and two modules on one address.
+    """
 
 
 class RejectedError(Ex9000Error):
@@ -90,7 +99,10 @@ class RejectedError(Ex9000Error):
 
 
 class WatchdogTrippedError(Ex9000Error):
-    """The host watchdog has tripped: outputs hold their safe values and writes are ignored."""
+    """The watchdog has tripped, so the outputs hold their safe values and writes are ignored.
+
+    When it is safe to go on, call `Device.clear_watchdog`, or on a panel `Panel.reset`.
+    """
 
 
 class UnsupportedError(Ex9000Error):

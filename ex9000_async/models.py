@@ -23,6 +23,8 @@ def _labels(first: str | None, count: int) -> tuple[str, ...]:
 class Model:
     """What the driver must know of a kind of module.
 
+    A model has up to 16 channels of one kind, or up to 8 of each.
+
     Attributes:
         name: Such as "EX9060".
         inputs: The number of digital inputs.
@@ -32,9 +34,12 @@ class Model:
         trip_counter: Whether it counts watchdog trips in Modbus register 40492.
         inputs_first: Whether DCON reports its inputs in the first data byte, not the second.
             Only for a model with up to 8 inputs and no outputs.
-        confirmed: Whether a manual of this very model is behind this data.
+        confirmed: Whether this data comes from the model's own manual.
         first_input: The label of input 0's terminal, such as "DI0"; `None` if it is not known.
         first_output: The label of output 0's terminal, such as "DO0" or "RL1".
+
+    Raises:
+        ValueError: No module of the family can have these channels or features.
     """
 
     name: str = attrs.field(validator=attrs.validators.matches_re(r"[ -~]+"))
@@ -79,7 +84,8 @@ class Model:
                 channels to their states.
 
         Returns:
-            Each channel that the value sets, with its state. A mask sets every channel.
+            Each channel that the value sets, with its state. A mask sets every channel, so on an
+            EX9063 `0b101` gives `{0: True, 1: False, 2: True}`.
 
         Raises:
             TypeError: The value, a channel or a state has the wrong type.
@@ -166,3 +172,4 @@ MODELS: tuple[Model, ...] = (
     Model("EX9067", outputs=7, first_output="DO1"),
     Model("EX9068", outputs=8, first_output="DO1", trip_counter=True, confirmed=True),
 )
+"""The built-in models. `Model.named` finds one by its name."""

@@ -41,6 +41,7 @@ _INSTALL = 'pip install --upgrade "pytest>=8.4" "pytest-asyncio>=1.1"'
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
+    """Add the `--ex9000-` options."""
     add = parser.getgroup("ex9000", "EX9000 modules").addoption
     add("--ex9000-port", metavar="PORT", help="run on this real line, not on the simulator")
     add("--ex9000-baudrate", type=int, default=9600, metavar="RATE", help="default: 9600")
@@ -58,6 +59,7 @@ class _Declared:
     watchdog: ex.WatchdogStatus
 
     async def restore(self, bus: ex.Bus) -> None:
+        """Put the watchdog and the outputs back as the test found them."""
         old = self.device
         device = bus.device(old.address, old.model, protocol=old.protocol, checksum=old.checksum)
         # A watchdog that the test left armed would move the outputs once nobody feeds it.
@@ -84,6 +86,8 @@ async def _check_model(bus: ex.Bus, device: ex.Device) -> None:
 
 
 class _Rig:
+    """One test's line, simulated or real, with its bus and its declared modules."""
+
     def __init__(self, config: pytest.Config, line: sim.Line | None) -> None:
         self._line = line
         self._port: sim.Line | str = config.getoption("ex9000_port") if line is None else line
@@ -95,6 +99,7 @@ class _Rig:
         self.bus: ex.Bus
 
     def open(self) -> contextlib.AbstractAsyncContextManager[ex.Bus]:
+        """Open a bus on the line, with the settings from pytest's options."""
         return ex.open_bus(self._port, **self._settings)
 
     async def declare(
@@ -105,6 +110,7 @@ class _Rig:
         protocol: Literal["modbus", "dcon"] | None = None,
         checksum: bool | None = None,
     ) -> ex.Device:
+        """Add a module to the simulator, or check the real one and note its state."""
         device = self.bus.device(address, model, protocol=protocol, checksum=checksum)
         key = (device.address, device.protocol)
         if self._line is not None:
@@ -154,9 +160,10 @@ def _skip_on_a_real_line(config: pytest.Config) -> None:
 
 @pytest.fixture
 def ex9000_line(request: pytest.FixtureRequest) -> sim.Line:
-    """A fresh simulated line. A test that uses it skips on a real line.
+    """Give the fresh `sim.Line` under `ex9000_bus`. `ex9000_line[address]` is a module on it.
 
-    It has wire time only under the mark `ex9000_wire_time` or the option --ex9000-wire-time.
+    Its bytes take no time, unless the test has the mark `ex9000_wire_time` or pytest has the
+    option `--ex9000-wire-time`. On a real line, a test that uses this fixture skips.
     """
     _skip_on_a_real_line(request.config)
     marked = request.node.get_closest_marker("ex9000_wire_time") is not None
@@ -168,9 +175,10 @@ def ex9000_line(request: pytest.FixtureRequest) -> sim.Line:
 
 @pytest.fixture
 def ex9000_plant(request: pytest.FixtureRequest) -> Iterator[Callable[..., sim.Plant]]:
-    """`ex9000_plant(settings)` gives a fresh `sim.Plant` of a panel file, with wire time.
+    """Give a function that builds a fresh `sim.Plant` from a panel file.
 
-    The report of a failed test shows its timeline. A test that uses this skips on a real line.
+    Call it as `ex9000_plant(settings, *, wire_time=True)`. The report of a failed test shows the
+    plant's timeline. On a real line, a test that uses this fixture skips.
     """
     _skip_on_a_real_line(request.config)
     plants = _PLANTS.setdefault(request.node, [])
@@ -235,6 +243,7 @@ def _what_is_missing(config: pytest.Config) -> str | None:
 
 
 def pytest_configure(config: pytest.Config) -> None:
+    """Register the mark, and the fixtures that need pytest-asyncio if that is installed."""
     config.addinivalue_line("markers", f"ex9000_wire_time: {_WIRE_TIME}")
     if _what_is_missing(config):
         return
@@ -270,16 +279,17 @@ def _ex9000_rig(request: pytest.FixtureRequest) -> _Rig:
 
 @pytest.fixture
 def ex9000_bus(_ex9000_rig: _Rig) -> ex.Bus:
-    """An open bus on `ex9000_line`, or on the real line that --ex9000-port names."""
+    """Give an open `Bus` on `ex9000_line`, or on the real line that `--ex9000-port` names."""
     return _ex9000_rig.bus
 
 
 @pytest.fixture
 def ex9000_device(_ex9000_rig: _Rig, ex9000_bus: ex.Bus) -> Callable[..., Awaitable[ex.Device]]:
-    """`await ex9000_device(address, model)` declares a module and gives its proxy.
+    """Give a function that declares a module, and returns its `Device`.
 
-    It is added to the simulator. On a real line it must answer, and its outputs are put back
-    after the test.
+    Call it as `await ex9000_device(address, model, *, protocol=None, checksum=None)`. On the
+    simulator, that adds the module. On a real line the module must answer, or the test fails, and
+    its outputs are put back after the test.
     """
     return _ex9000_rig.declare
 
@@ -287,6 +297,7 @@ def ex9000_device(_ex9000_rig: _Rig, ex9000_bus: ex.Bus) -> Callable[..., Awaita
 # The newer `wrapper=True` would need pluggy 1.1.
 @pytest.hookimpl(hookwrapper=True)
 def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, Any, None]:
+    """Add the last frames and the plants' timelines to the report of a failed test."""
     outcome = yield
     if outcome.excinfo is None and (report := outcome.get_result()).failed:
         values = [_BUSES.get(item), *(getattr(item, "funcargs", None) or {}).values()]

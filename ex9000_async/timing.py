@@ -75,12 +75,12 @@ class LineTiming:
         checksum: bool = False,
         channels: Iterable[int] | None = None,
     ) -> float:
-        """How long one call holds the line: its frames, its replies and their gaps.
+        """Give the seconds for which one call holds the line, with its replies and gaps.
 
         Args:
             call: "read_inputs", "read_outputs", "read_io", "read_counters", "set_output",
-                "read_tripped", or "feed" for one keepalive frame. In Modbus, a write to a module
-                whose watchdog is armed is followed by a "read_tripped".
+                "read_tripped", or "feed" for one frame that feeds a watchdog. In Modbus, a write
+                to a module whose watchdog is armed is followed by a "read_tripped".
             model: The module's model.
             protocol: The module's protocol.
             checksum: Whether it uses the DCON checksum.

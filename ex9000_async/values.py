@@ -116,7 +116,8 @@ class Latches:
     Attributes:
         high: The inputs that have gone high.
         low: The inputs that have gone low.
-        outputs_high: The outputs that have gone high, or `None` on a model without such latches.
+        outputs_high: The outputs that have gone high. Of the built-in models only the EX9055
+            latches its outputs, and on the others this is `None`.
         outputs_low: Likewise, for low.
     """
 
@@ -305,7 +306,7 @@ class Stats:
         retries: Frames sent again.
         timeouts: Frames that met silence.
         bad_replies: Frames that met only garbled bytes.
-        feeds: Keepalive frames sent.
+        feeds: Frames sent to feed watchdogs.
         late_feeds: Feeds that missed their deadline.
         port_losses: Times that the port was lost.
         queue_wait_mean: The mean time from a call to its first frame.

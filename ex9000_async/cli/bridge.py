@@ -35,6 +35,7 @@ class _Log(logging.Handler):
 
     @contextlib.contextmanager
     def showing(self) -> Iterator[None]:
+        """Print the driver's log, from `INFO` up, within the block."""
         logger = logging.getLogger("ex9000_async")
         logger.setLevel(logging.INFO)
         logger.addHandler(self)

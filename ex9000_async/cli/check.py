@@ -13,6 +13,7 @@ from .output import Exit, Failure, note, say, say_json, say_table
 
 
 def load(path: str) -> ex.PanelSettings:
+    """Read a panel file, or fail with its mistakes as a usage error."""
     try:
         return ex.load_panel(path)
     except ex.PanelFileError as error:

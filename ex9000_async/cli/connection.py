@@ -46,6 +46,7 @@ class Connection:
 
     @property
     def port(self) -> str:
+        """The port from `--port`, or else from EX9000_PORT. It fails if neither names one."""
         port = os.environ.get("EX9000_PORT") if self.port_option is None else self.port_option
         if not port:
             cure = "Give --port or set EX9000_PORT; `ex9000 ports` lists the ports."
@@ -59,6 +60,7 @@ class Connection:
 
     @contextlib.asynccontextmanager
     async def open(self) -> AsyncIterator[ex.Bus]:
+        """Open the bus. If nothing ever answers on it, add advice to the error."""
         async with ex.open_bus(
             self.port,
             baudrate=self.baudrate,
@@ -81,6 +83,7 @@ class Connection:
 
     @property
     def reply_timeout(self) -> float:
+        """The seconds from `--timeout`, or else the default."""
         return self.timeout or 0.2
 
     async def look_at(self, bus: ex.Bus, address: int) -> list[ex.FoundModule]:
@@ -92,6 +95,7 @@ class Connection:
         return quick or [found async for found in scan(timeout=self.reply_timeout)]
 
     async def find(self, bus: ex.Bus, address: int) -> ex.FoundModule:
+        """Look for the module at an address, and fail unless it answers clearly."""
         where = f"address {address_text(address)} on {self.port} at {self.baudrate} baud"
         found = await self.look_at(bus, address)
         if not found:
@@ -106,6 +110,7 @@ class Connection:
         return found[0]
 
     async def device(self, bus: ex.Bus, address: int, *, need_model: bool = True) -> ex.Device:
+        """Give the device at an address, asking the module whatever the options leave open."""
         protocol, checksum, model = self.protocol, self.checksum, self.model
         if model is None or protocol is None or (protocol == "dcon" and checksum is None):
             found = await self.find(bus, address)
@@ -122,6 +127,7 @@ class Connection:
 
     @contextlib.asynccontextmanager
     async def module(self, address: str, *, need_model: bool = True) -> AsyncIterator[ex.Device]:
+        """Open the bus, and give the device at an address as the user typed it."""
         number = parse.address(address)
         async with self.open() as bus:
             yield await self.device(bus, number, need_model=need_model)
@@ -176,12 +182,14 @@ def _connection(
 
 
 def not_digital(address: int, name: str | None) -> Failure:
+    """The failure for a module of another family."""
     called = f", which calls itself {name!r}," if name else ""
     cause = f"module {address_text(address)}{called} is not a digital module."
     return Failure(Exit.REFUSED, cause, "Use its maker's tool, or `ex9000 raw` with its manual.")
 
 
 def optional(read: Callable[[str], T], text: str | None) -> T | None:
+    """Parse an option's text, if the option was given."""
     return None if text is None else read(text)
 
 
@@ -217,5 +225,6 @@ async def is_tripped(device: ex.Device) -> bool | None:
 
 
 def identity(device: ex.Device) -> dict[str, object]:
+    """The fields that begin a module's row: its address, and its model if that is known."""
     known = device.model not in (UNKNOWN, NOT_DIGITAL)
     return {"address": device.address, "model": device.model if known else None}

@@ -39,6 +39,7 @@ class Input:
 
     @property
     def on(self) -> bool:
+        """Its state as a panel reads it, after `invert`."""
         return self.module.inputs[self.channel] != self.invert
 
 
@@ -67,12 +68,14 @@ class Addresses:
         self._line = line
 
     def module(self, word: str) -> sim.Module:
+        """Find the module at an address."""
         try:
             return self._line[parse.address(word)]
         except KeyError as error:
             raise ValueError(error.args[0]) from None
 
     def input(self, words: list[str]) -> tuple[Input, list[str]]:
+        """Take an address and a channel from the words. Give that input and the other words."""
         if len(words) < 2:
             raise ValueError("an input is an address and a channel, such as 1 3")
         module, channel = self.module(words[0]), parse.channel(words[1])
@@ -81,6 +84,7 @@ class Addresses:
         return Input(f"{address_text(module.address)} input {channel}", module, channel), words[2:]
 
     def change(self, module: sim.Module, before: int, now: sim.OutputChange) -> Iterator[str]:
+        """Describe a change of outputs in one line, which shows them all."""
         yield f"{address_text(module.address)} outputs {value_text(now.outputs)}"
 
 
@@ -111,12 +115,15 @@ class Points:
             self._outputs[modules[output.module]][output.channel] = name
 
     def module(self, word: str) -> sim.Module:
+        """Find the module with a name."""
         return _named("module", word, self._modules)
 
     def input(self, words: list[str]) -> tuple[Input, list[str]]:
+        """Take a point's name from the words. Give that input and the other words."""
         return _named("input or counter", words[0], self._inputs), words[1:]
 
     def change(self, module: sim.Module, before: int, now: sim.OutputChange) -> Iterator[str]:
+        """Describe a change of outputs, in one line for each output that moved."""
         for channel, name in enumerate(self._outputs[module]):
             if now.outputs[channel] != bool(before >> channel & 1):
                 yield f"{name} {'on' if now.outputs[channel] else 'off'}"
@@ -132,6 +139,7 @@ class Controls:
         self._pulses: dict[Input, asyncio.TimerHandle] = {}
 
     def obey(self, line: bytes) -> None:
+        """Carry out one typed line, or say what is wrong with it."""
         try:
             if len(line) > LONGEST_LINE:
                 raise ValueError(f"a line has at most {LONGEST_LINE} characters")

@@ -26,19 +26,23 @@ def wants_screen(line: Connection) -> bool:
 
 
 def lamp(on: bool) -> Text:
+    """One channel's state as one character, in ASCII if the terminal lacks Unicode."""
     marks = "○●" if get_console().encoding.startswith("utf") else ".#"
     return Text(marks[on], "bold green" if on else "dim")
 
 
 def status_text(status: str) -> Text:
+    """A module's status in its colour."""
     return Text(status, _STYLES.get(status, "bold red"))
 
 
 def clock_text(unix_time: float) -> str:
+    """The local time of day, to the millisecond."""
     return f"{time.strftime('%H:%M:%S', time.localtime(unix_time))}.{int(unix_time % 1 * 1000):03}"
 
 
 async def redraw(screen: Callable[[], RenderableType]) -> None:
+    """Draw the screen again and again. This raises `OSError` when the terminal has gone."""
     with Live(auto_refresh=False) as live:
         while True:
             await asyncio.sleep(_REDRAW_INTERVAL)

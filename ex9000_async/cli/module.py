@@ -19,6 +19,7 @@ from .output import address_text, note, say, say_json, say_record, say_table, tr
 
 
 async def watchdog_facts(device: ex.Device) -> dict[str, object]:
+    """Read the watchdog and the stored outputs. What the module does not tell is `None`."""
     status = await if_offered(device.read_watchdog())
     return {
         "watchdog_enabled": status and status.enabled,

@@ -43,6 +43,7 @@ def plain(text: str) -> str:
 
 
 def say(line: str = "") -> None:
+    """Print a line of results at once, made safe for a terminal."""
     print(plain(line), flush=True)
 
 
@@ -77,18 +78,22 @@ def drop_stuck_streams() -> None:
 
 
 def say_json(row: Mapping[str, object]) -> None:
+    """Print one line of JSON at once."""
     print(json.dumps(row, default=ex.to_plain), flush=True)
 
 
 def address_text(address: int) -> str:
+    """An address in decimal and in hex, such as `10 (0x0A)`."""
     return f"{address} (0x{address:02X})"
 
 
 def trip_cure(address: int | None) -> str:
+    """The advice for a module whose watchdog has tripped."""
     return f"When it is safe to go on, run `ex9000 watchdog {address} --clear --disarm`."
 
 
 def value_text(value: object) -> str:
+    """A value for people: channels as a mask and a list, a bool as yes or no, `None` as a dash."""
     if isinstance(value, ex.Bits):
         on = " ".join(map(str, value.on))
         return f"0x{int(value):02X} (on: {on})" if on else "0x00 (all off)"
@@ -98,6 +103,7 @@ def value_text(value: object) -> str:
 
 
 def say_table(rows: Iterable[Iterable[str]]) -> None:
+    """Print rows in aligned columns."""
     cells = [[plain(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
@@ -113,6 +119,7 @@ def say_record(record: Mapping[str, object], as_json: bool) -> None:
 
 
 def field_text(key: str, value: object) -> str:
+    """A field's value for people, in the form that its key calls for."""
     if key.endswith("address") and isinstance(value, int):
         return address_text(value)
     if key.endswith("labels") and isinstance(value, tuple):

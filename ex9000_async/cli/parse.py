@@ -27,14 +27,17 @@ def _word(what: str, text: str, words: dict[str, T], usual: str) -> T:
 
 
 def switch(text: str) -> bool:
+    """A word for on or off."""
     return _word("a state", text, _SWITCH, "on or off")
 
 
 def protocol(text: str) -> Literal["modbus", "dcon"]:
+    """A protocol's name."""
     return _word("the protocol", text, _PROTOCOLS, "modbus or dcon")
 
 
 def edge(text: str) -> Literal["rising", "falling"]:
+    """The edge that counters count."""
     return _word("the count edge", text, _EDGES, "rising or falling")
 
 
@@ -47,6 +50,7 @@ def _number(text: str) -> int | None:
 
 
 def address(text: str) -> int:
+    """An address from 0 to 255, such as `10`, `0x0A` or `0A`."""
     number = _number(text)
     if number is None or number > 255:
         raise ValueError(f"an address is 0 to 255, such as 10, 0x0A or 0A; not {text!r}")
@@ -66,6 +70,7 @@ def addresses(text: str) -> list[int]:
 
 
 def baudrate(text: str) -> int:
+    """One of the modules' rates, such as `19200` or `19.2k`."""
     match = re.fullmatch(r"([0-9]{1,7}(?:\.[0-9]+)?)(k?)", re.sub(r"[\s,_]", "", text.lower()))
     rate = round(float(match[1]) * (1000 if match[2] else 1)) if match else None
     if rate is None or rate not in ex.BAUDRATES:
@@ -75,6 +80,7 @@ def baudrate(text: str) -> int:
 
 
 def seconds(text: str) -> float:
+    """A time above 0, such as `2`, `0.5s` or `200ms`."""
     match = re.fullmatch(r"([0-9]*\.?[0-9]+)\s*(s|ms|)", text.strip().lower())
     if match is None or not float(match[1]):
         raise ValueError(f"a time is above 0, such as 2, 0.5s or 200ms; not {text!r}")
@@ -82,6 +88,7 @@ def seconds(text: str) -> float:
 
 
 def watchdog_time(text: str) -> float:
+    """A time that a module's watchdog can store."""
     return ex.check_watchdog_time(seconds(text))
 
 
@@ -110,6 +117,7 @@ def bare_decimal(words: list[str]) -> int | None:
 
 
 def channel(text: str) -> int:
+    """A channel's number, counted from 0."""
     if not re.fullmatch(r"[0-9]{1,3}", text.strip()):
         raise ValueError(f"a channel is a number, counted from 0; not {text!r}")
     return int(text)

@@ -49,6 +49,7 @@ class _Meter:
         self._task = self.bar.add_task("", total=1, left="")
 
     def update(self, done: int, total: int) -> None:
+        """Show the progress at this baud rate, and the time left for the whole scan."""
         rates = list(self._costs)
         later = sum(self._costs[rate] for rate in rates[rates.index(self.baudrate) + 1 :])
         seconds = (total - done) * self._costs[self.baudrate] + total * later

@@ -101,6 +101,7 @@ class _Follower:
         self._last = sim.OutputChange(0.0, module.outputs)
 
     def news(self, names: Names) -> Iterator[str]:
+        """Describe the changes of the module's outputs since this was last called."""
         history = reversed(self._module.history)
         for change in reversed([*itertools.takewhile(lambda c: c is not self._last, history)]):
             yield from names.change(self._module, self._last.outputs.mask, change)

@@ -38,6 +38,7 @@ class _Handler:
 
     @contextlib.contextmanager
     def doing(self, action: Callable[[], object]) -> Iterator[None]:
+        """Make a signal call `action` within the block. One that came earlier interrupts it."""
         before, self.action = self.action, action
         try:
             if self.signalled:

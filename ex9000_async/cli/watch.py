@@ -31,9 +31,11 @@ class _Row:
 
     @property
     def status(self) -> str:
+        """The trouble with the last poll, or else "tripped" or "ok"."""
         return self.trouble or ("tripped" if self.tripped else "ok")
 
     async def poll(self) -> None:
+        """Read the module once, and note its state or why it could not be read."""
         try:
             # After a trip, an outage or at the start, nothing else would tell us how it stands.
             if self.state is None or self.tripped:
@@ -47,6 +49,7 @@ class _Row:
             self.state, self.trouble = None, "garbled"
 
     def print_if_changed(self, as_json: bool) -> None:
+        """Print a line if the state or the status differs from the last one printed."""
         if self.printed == (self.state, self.status):
             return
         self.printed, state = (self.state, self.status), self.state

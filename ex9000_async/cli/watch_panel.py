@@ -37,6 +37,7 @@ class _Warnings(logging.Handler):
 
     @contextlib.contextmanager
     def listening(self) -> Iterator[None]:
+        """Take the driver's log records within the block."""
         logger = logging.getLogger("ex9000_async")
         logger.addHandler(self)
         try:

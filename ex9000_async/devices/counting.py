@@ -97,6 +97,7 @@ class _Step(NamedTuple):
 
     @property
     def fell(self) -> bool:
+        """Whether the new reading is lower than the old one."""
         return self.new.value < self.old.value
 
     def saw(self, *events: str) -> bool:
@@ -105,6 +106,7 @@ class _Step(NamedTuple):
 
     @property
     def flag_denies_restart(self) -> bool:
+        """Whether the module's reset status was read each time, and showed no restart."""
         return self.old.has_flag and not self.saw("lost_flags", "restarts_by_flag")
 
 

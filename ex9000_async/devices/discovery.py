@@ -119,6 +119,7 @@ async def scan(
     timeout: float,
     progress: Callable[[int, int], object] | None,
 ) -> AsyncGenerator[FoundModule, None]:
+    """Try each address in each protocol and checksum setting, and give the modules that answer."""
     probes = list(_probes(addresses, forms))
     for done, dialect in enumerate(probes):
         if progress:

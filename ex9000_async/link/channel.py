@@ -7,8 +7,13 @@ import attrs
 
 
 class Listener(Protocol):
-    def bytes_heard(self, data: bytes) -> None: ...
-    def port_lost(self, cause: BaseException | None) -> None: ...
+    """What an open port reports to."""
+
+    def bytes_heard(self, data: bytes) -> None:
+        """Take bytes that have arrived."""
+
+    def port_lost(self, cause: BaseException | None) -> None:
+        """Learn that the port has failed, or with `None` that its other end has closed."""
 
 
 class Channel(Protocol):
@@ -20,7 +25,8 @@ class Channel(Protocol):
     async def listen(self) -> None:
         """Pass incoming bytes to the listener, if that takes a task."""
 
-    async def send(self, data: bytes) -> None: ...
+    async def send(self, data: bytes) -> None:
+        """Write one frame. A failure goes to the listener as the loss of the port."""
 
     async def aclose(self) -> None:
         """Close, dropping whatever has not been sent."""
@@ -53,4 +59,5 @@ def describe(cause: BaseException | None) -> str:
 
 
 def printable(text: str) -> str:
+    """Escape a text if it holds characters that could upset a terminal or a log."""
     return text if text.isprintable() else ascii(text)

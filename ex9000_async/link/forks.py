@@ -11,7 +11,10 @@ from typing import Protocol
 
 
 class _Descriptor(Protocol):
-    def fileno(self) -> int: ...
+    """A serial port or a socket."""
+
+    def fileno(self) -> int:
+        """The number of its file descriptor."""
 
 
 #: The ports that are open now. A forked child lets go of each.

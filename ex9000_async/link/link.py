@@ -53,6 +53,8 @@ class Outcome:
 
 
 class Link:
+    """Sends frames on a port and gathers their replies. It outlives each opening of the port."""
+
     def __init__(
         self, port: Port, *, baudrate: int, gap: float, echo: bool | None, alarm: Alarm
     ) -> None:
@@ -85,6 +87,7 @@ class Link:
         self._noise_silence = 0.0
 
     async def open(self) -> Channel:
+        """Open the port, and forget what was learnt of the adapter. This raises `PortError`."""
         began = self._now()
         self._channel = await self.port.open(self)
         self._networked = self._channel.networked
@@ -97,6 +100,7 @@ class Link:
         return self._channel
 
     def port_lost(self, cause: BaseException | None) -> None:
+        """Keep the first cause of the loss as `failure`, and wake the owner."""
         if self.failure is None:
             self.failure = PortError(
                 f"the port was lost: {describe(cause)}",
@@ -137,6 +141,7 @@ class Link:
         return not self._greeting.is_over
 
     def is_noisy(self, now: float) -> bool:
+        """Whether noise was heard so lately that it may still be going on."""
         return now < self._noise_at + self._noise_silence
 
     async def broadcast(self, exchange: Exchange[Any], address: int | None) -> None:
@@ -207,6 +212,7 @@ class Link:
                 await let_input_in()
 
     def bytes_heard(self, data: bytes) -> None:
+        """Take bytes from the port, which may be a reply, an echo or noise."""
         now, exchange = self._now(), self._exchange
         self._greeting.heard(data)
         if exchange is None or self._reply is not None:

@@ -15,15 +15,21 @@ from .stream import connect_tcp, open_stream
 
 @runtime_checkable
 class SimulatedLine(Protocol):
+    """What the bus needs of a `sim.Line`, which it may not import."""
+
     @property
-    def wire_time(self) -> bool: ...
-    async def connect(self, baudrate: int) -> ByteStream: ...
+    def wire_time(self) -> bool:
+        """Whether bytes take time to travel."""
+
+    async def connect(self, baudrate: int) -> ByteStream:
+        """Open the host's end at this rate."""
 
 
 PortSpec: TypeAlias = str | os.PathLike[str] | SimulatedLine | Callable[[], Awaitable[ByteStream]]
 
 
 def resolve(spec: PortSpec, baudrate: int) -> Port:
+    """Check the argument and tell what kind of port it is, without opening it."""
     if isinstance(spec, str | os.PathLike):
         name = os.fspath(spec)
         if not name:

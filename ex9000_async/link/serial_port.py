@@ -47,6 +47,7 @@ class _StandIn:
 
     @property
     def in_waiting(self) -> int:
+        """How many bytes can be read. A failure goes to the listener, and counts as none."""
         # The transport polls this on Windows, and would log a failure with its traceback.
         try:
             return self._port.in_waiting
@@ -55,16 +56,17 @@ class _StandIn:
             return 0
 
     def flush(self) -> None:
-        pass
+        """Do nothing, since draining the port would block the event loop."""
 
     def close(self) -> None:
-        pass
+        """Do nothing, since the channel closes the port in a thread."""
 
     if _POSIX:
         # pyserial's own methods call select(), which fails past descriptor 1023, and spin while
         # the port's buffer is full.
 
         def read(self, size: int) -> bytes:
+            """Give the bytes that have arrived, without waiting."""
             try:
                 data = os.read(self._port.fileno(), size)
             except BlockingIOError:
@@ -77,6 +79,8 @@ class _StandIn:
 
 
 class _SerialChannel(asyncio.Protocol):
+    """An open serial port, as a `Channel`."""
+
     networked = False
 
     def __init__(self, port: serial.Serial, listener: Listener) -> None:
@@ -95,9 +99,10 @@ class _SerialChannel(asyncio.Protocol):
         self._listener.port_lost(exc)
 
     async def listen(self) -> None:
-        pass
+        """Return at once, since the transport passes bytes on by a callback."""
 
     async def send(self, data: bytes) -> None:
+        """Write straight to the port. One that does not take the whole frame is lost."""
         try:
             if self._write(data) < len(data):
                 raise BlockingIOError("the port has stopped taking bytes")
@@ -111,6 +116,7 @@ class _SerialChannel(asyncio.Protocol):
         return 0 if self._port.out_waiting > _MOST_UNSENT else self._port.write(data) or 0
 
     async def aclose(self) -> None:
+        """Stop watching the port, and then close it in a thread, since that can block."""
         try:
             if not self._transport.is_closing():
                 self._transport.abort()
@@ -146,6 +152,7 @@ def _explain(error: Exception) -> tuple[str, str]:
 
 
 async def open_serial(path: str, baudrate: int, listener: Listener) -> Channel:
+    """Open and lock a serial port in a thread, or raise a `PortError` with advice."""
     try:
         # An abandoned thread would leave the port open and locked.
         with anyio.CancelScope(shield=True):

@@ -38,6 +38,8 @@ def _attribute(stream: ByteStream, name: T) -> T | None:
 
 
 class _StreamChannel:
+    """An open byte stream, as a `Channel`."""
+
     def __init__(self, stream: ByteStream, listener: Listener) -> None:
         self._stream = stream
         self._listener = listener
@@ -47,6 +49,7 @@ class _StreamChannel:
             forks.open_ports.add(self._socket)
 
     async def listen(self) -> None:
+        """Pass bytes to the listener until the stream ends, and then report the port lost."""
         try:
             while data := await self._stream.receive():
                 self._listener.bytes_heard(data)
@@ -59,6 +62,7 @@ class _StreamChannel:
         self._listener.port_lost(None)
 
     async def send(self, data: bytes) -> None:
+        """Write one frame. A stream that fails or stalls is lost."""
         try:
             async with asyncio.timeout(_SEND_LIMIT):
                 await self._stream.send(data)
@@ -66,6 +70,7 @@ class _StreamChannel:
             self._listener.port_lost(error)
 
     async def aclose(self) -> None:
+        """Close the stream, giving up if that takes too long."""
         if self._socket is not None and isinstance(self._stream, SocketStream):
             # A process that was forked just now, or during the connecting, still has a copy.
             with contextlib.suppress(Exception):
@@ -81,6 +86,7 @@ class _StreamChannel:
 async def open_stream(
     connect: Callable[[], Awaitable[ByteStream]], advice: str, listener: Listener
 ) -> Channel:
+    """Get a stream from `connect` in bounded time, or raise a `PortError` with `advice`."""
     try:
         with anyio.move_on_after(_OPEN_LIMIT):
             stream = await connect()
@@ -93,6 +99,7 @@ async def open_stream(
 
 
 async def connect_tcp(host: str, port: int) -> ByteStream:
+    """Connect to a device server, with keepalive so that one that vanishes is noticed."""
     stream = await anyio.connect_tcp(host, port)
     raw = stream.extra(SocketAttribute.raw_socket)
     with contextlib.suppress(OSError):

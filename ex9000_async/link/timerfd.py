@@ -11,6 +11,8 @@ from typing import NamedTuple
 
 
 class _Calls(NamedTuple):
+    """The two system calls of a timerfd, from `os` or through ctypes."""
+
     create: Callable[[], int]
     start: Callable[[int, int], object]
 

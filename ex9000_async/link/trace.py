@@ -30,17 +30,21 @@ def _describe(entry: _Entry) -> str:
 
 
 class Trace:
+    """The last frames of one line. They become text only when somebody wants to read them."""
+
     def __init__(self, port: str) -> None:
         self._port = port
         self._entries: deque[_Entry] = deque(maxlen=_KEPT_FRAMES)
 
     def add(self, arrow: str, data: bytes, address: int | None, meaning: object) -> None:
+        """Remember a frame, and log it if `DEBUG` is on."""
         entry = (time.time(), arrow, data[:_SHOWN_BYTES], address, meaning)
         self._entries.append(entry)
         if logger.isEnabledFor(logging.DEBUG):
             logger.debug("%s %s", self._port, _describe(entry))
 
     def lines(self) -> list[str]:
+        """The remembered frames with their times, oldest first."""
         return [
             f"{time.strftime('%H:%M:%S', time.localtime(entry[0]))}.{int(entry[0] % 1 * 1e4):04} "
             + _describe(entry)

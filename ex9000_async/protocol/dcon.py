@@ -33,7 +33,7 @@ _NEEDS_INIT = (
 
 
 def may_be_in_init(dialect: Dialect, baudrate: int) -> bool:
-    """A module can also have stored the very settings that INIT mode imposes."""
+    """Whether these are the settings of INIT mode. A module can also have them stored."""
     return (dialect.address, dialect.checksum, baudrate) == (_INIT_ADDRESS, False, _INIT_BAUDRATE)
 
 
@@ -42,6 +42,8 @@ def _after_address(reply: str) -> str:
 
 
 class Dcon(Dialect):
+    """The plans for one module in DCON."""
+
     protocol = "dcon"
     acks_ignored_writes = False
     tells_resets = True

@@ -26,6 +26,7 @@ def _checksum(text: bytes) -> bytes:
 
 
 def frame(text: str, checksum: bool) -> bytes:
+    """Add the checksum, if it is wanted, and the carriage return."""
     body = text.encode("ascii")
     return body + (_checksum(body) if checksum else b"") + b"\r"
 
@@ -94,6 +95,7 @@ def command(
 
 
 def broadcast(meaning: str, text: str, *, checksum: bool) -> Exchange[None]:
+    """Make the exchange for a command to all modules, which gets no reply."""
     return Exchange(
         meaning=meaning,
         request=frame(text, checksum),

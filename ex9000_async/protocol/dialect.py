@@ -29,10 +29,12 @@ _FIRST_BAUD_CODE = 3
 
 
 def baud_code(baudrate: int) -> int:
+    """The number by which a module stores a baud rate."""
     return _checks.BAUDRATES.index(baudrate) + _FIRST_BAUD_CODE
 
 
 def baud_from(code: int) -> int:
+    """The baud rate that a module's number stands for. An unknown one is a `BadReplyError`."""
     if not 0 <= code - _FIRST_BAUD_CODE < len(_checks.BAUDRATES):
         raise BadReplyError(
             f"the module reports the unknown baud code {code:#04x}",
@@ -42,6 +44,7 @@ def baud_from(code: int) -> int:
 
 
 def channels(mask: int) -> list[int]:
+    """The channels that are set in a mask, lowest first."""
     return [channel for channel in range(mask.bit_length()) if mask >> channel & 1]
 
 
@@ -51,6 +54,7 @@ def low_bits(value: int, width: int) -> Bits:
 
 
 def tripped_error() -> WatchdogTrippedError:
+    """The error for a write that a tripped module ignores."""
     return WatchdogTrippedError(
         "the host watchdog has tripped, so the outputs hold their safe values",
         advice="When it is safe to go on, clear the watchdog, arm it again and set the outputs",
@@ -80,6 +84,7 @@ class Changes:
             _checks.one_of("count_edge", self.count_edge, ("rising", "falling"))
 
     def applied_to(self, old: Config) -> Config:
+        """The settings after these changes. It raises `ValueError` if Modbus lacks the address."""
         new = attrs.evolve(old, **attrs.asdict(self, filter=lambda _, value: value is not None))
         if new.protocol == "modbus":
             _checks.address(new.address, "modbus")
@@ -116,9 +121,11 @@ class Dialect(abc.ABC):
 
     @property
     def all_outputs(self) -> int:
+        """The mask with every output set."""
         return (1 << self.model.outputs) - 1
 
     def at(self, address: int) -> "Dialect":
+        """The same dialect, for the module at another address."""
         return type(self)(address, self.model, self.checksum)
 
     @abc.abstractmethod
@@ -134,77 +141,110 @@ class Dialect(abc.ABC):
         """Whether the module has at least `count` outputs."""
 
     @abc.abstractmethod
-    def read_io(self) -> Plan[IOState]: ...
+    def read_io(self) -> Plan[IOState]:
+        """Read the inputs and the outputs."""
+
     @abc.abstractmethod
-    def read_inputs(self) -> Plan[Bits]: ...
+    def read_inputs(self) -> Plan[Bits]:
+        """Read which inputs are on."""
+
     @abc.abstractmethod
-    def read_outputs(self) -> Plan[Bits]: ...
+    def read_outputs(self) -> Plan[Bits]:
+        """Read which outputs the module drives."""
 
     @abc.abstractmethod
     def write_outputs(self, mask: int, value: int) -> Plan[None]:
         """Set the channels in `mask`. If that takes several frames, those going off go first."""
 
     @abc.abstractmethod
-    def read_counter(self, channel: int) -> Plan[int]: ...
-    @abc.abstractmethod
-    def read_counters(self, chosen: Sequence[int]) -> Plan[tuple[int, ...]]: ...
-    @abc.abstractmethod
-    def clear_counter(self, channel: int) -> Plan[None]: ...
-    @abc.abstractmethod
-    def clear_counters(self) -> Plan[None]: ...
-    @abc.abstractmethod
-    def read_latches(self, *, outputs: bool) -> Plan[Latches]: ...
-    @abc.abstractmethod
-    def clear_latches(self) -> Plan[None]: ...
+    def read_counter(self, channel: int) -> Plan[int]:
+        """Read one input's counter."""
 
     @abc.abstractmethod
-    def read_name(self) -> Plan[str]: ...
+    def read_counters(self, chosen: Sequence[int]) -> Plan[tuple[int, ...]]:
+        """Read the counters of these inputs, in this order."""
+
     @abc.abstractmethod
-    def read_firmware(self) -> Plan[str]: ...
+    def clear_counter(self, channel: int) -> Plan[None]:
+        """Set one input's counter to 0."""
+
     @abc.abstractmethod
-    def read_config(self) -> Plan[Config]: ...
+    def clear_counters(self) -> Plan[None]:
+        """Set every counter to 0."""
+
     @abc.abstractmethod
-    def read_stored(self, which: Stored) -> Plan[Bits]: ...
+    def read_latches(self, *, outputs: bool) -> Plan[Latches]:
+        """Read the inputs' latches, and with `outputs` also those of the outputs."""
+
+    @abc.abstractmethod
+    def clear_latches(self) -> Plan[None]:
+        """Clear all latches, since a module cannot clear only some."""
+
+    @abc.abstractmethod
+    def read_name(self) -> Plan[str]:
+        """Read the stored name."""
+
+    @abc.abstractmethod
+    def read_firmware(self) -> Plan[str]:
+        """Read the firmware version as text."""
+
+    @abc.abstractmethod
+    def read_config(self) -> Plan[Config]:
+        """Read the stored settings."""
+
+    @abc.abstractmethod
+    def read_stored(self, which: Stored) -> Plan[Bits]:
+        """Read the safe value or the power-on value."""
 
     @abc.abstractmethod
     def configure(self, changes: Changes, baudrate: int) -> Plan[ConfigResult]:
-        """`baudrate` is the line's, which may differ from the one stored."""
+        """Store the changes. `baudrate` is the line's, which may differ from the one stored."""
 
     @abc.abstractmethod
     def write_stored(self, which: Stored, value: int, current: int) -> Plan[None]:
         """Store `value`, which leaves it on the outputs in place of `current`."""
 
     @abc.abstractmethod
-    def feed(self) -> Exchange[None]: ...
+    def feed(self) -> Exchange[None]:
+        """The Host OK frame, which restarts the watchdog's timer and gets no reply."""
+
     @abc.abstractmethod
     def effects_of(self, request: bytes) -> Effects:
         """What a user's own frame does, of the things that the bus keeps track of."""
 
     @abc.abstractmethod
-    def read_tripped(self) -> Plan[bool]: ...
+    def read_tripped(self) -> Plan[bool]:
+        """Read whether the watchdog has tripped, in one exchange."""
 
     @abc.abstractmethod
     def read_enabled(self, guess: bool | None) -> Plan[bool]:
-        """If the module will not tell, give `guess`, or raise if that is None."""
+        """Read whether the watchdog is enabled.
+
+        If the module does not tell, this gives `guess`, or raises if that is `None`.
+        """
 
     @abc.abstractmethod
     def read_watchdog(self, guess: bool | None) -> Plan[WatchdogStatus]:
-        """`guess` is as for `read_enabled`."""
+        """Read the watchdog's setting and its trip. `guess` is as for `read_enabled`."""
 
     @abc.abstractmethod
     def write_watchdog(self, old: WatchdogStatus, new: WatchdogStatus) -> Plan[None]:
         """Write `enabled` and `timeout`, but nothing that matches already."""
 
     @abc.abstractmethod
-    def clear_watchdog(self) -> Plan[None]: ...
+    def clear_watchdog(self) -> Plan[None]:
+        """Clear a trip."""
 
     def set_name(self, name: str) -> Plan[None]:
+        """Store a name. DCON only."""
         raise self._lacks("set a name")
 
     def read_reset_status(self) -> Plan[bool]:
+        """Read whether the module has restarted. Reading clears that. DCON only."""
         raise self._lacks("tell the reset status")
 
     def take_sample(self) -> Exchange[None]:
+        """The broadcast that makes every module freeze its I/O for `read_sample`. DCON only."""
         raise self._lacks("sample synchronously")
 
     def read_sample(self) -> Plan[IOState | None]:
@@ -212,9 +252,11 @@ class Dialect(abc.ABC):
         raise self._lacks("sample synchronously")
 
     def read_trip_count(self) -> Plan[int]:
+        """Read how often the watchdog has tripped. Modbus only."""
         raise self._lacks("reach the trip counter")
 
     def reset_trip_count(self) -> Plan[None]:
+        """Set the count of trips to 0. Modbus only."""
         raise self._lacks("reach the trip counter")
 
     def _lacks(self, ability: str) -> UnsupportedError:

@@ -11,6 +11,8 @@ from .exchange import GLITCHES, Exchange
 
 
 class EchoFilter:
+    """Knows whether the adapter echoes. Unless it was told, it learns that from the traffic."""
+
     def __init__(self, setting: bool | None) -> None:
         self._setting = setting
         self.echoes = setting
@@ -20,6 +22,7 @@ class EchoFilter:
         self.echoes = self._setting
 
     def find_reply(self, exchange: Exchange[Any], heard: bytes) -> bytes | None:
+        """Give the module's reply among the bytes heard, or `None` if there is none yet."""
         rest = self._after_echo(exchange, heard)
         echoed = len(rest) < len(heard)
         span = exchange.find(rest)

@@ -53,6 +53,7 @@ Plan: TypeAlias = Generator[Exchange[Any], Any, T]
 
 
 def ask(exchange: Exchange[T]) -> Plan[T]:
+    """The plan of one exchange, which returns the value of its reply."""
     value: T = yield exchange
     return value
 

@@ -51,6 +51,8 @@ def _succeeds(plan: Plan[Any]) -> Plan[bool]:
 
 
 class Modbus(Dialect):
+    """The plans for one module in Modbus RTU."""
+
     protocol = "modbus"
     acks_ignored_writes = True
     tells_resets = False

@@ -37,10 +37,12 @@ _framer = FramerRTU(DecodePDU(False))
 
 
 def frame(address: int, pdu: bytes) -> bytes:
+    """Put the address before a PDU, and the CRC after it."""
     return _framer.encode(pdu, address, 0)
 
 
 def gap(baudrate: int) -> float:
+    """The seconds of silence that the standard requires between frames."""
     return 0.00175 if baudrate > 19200 else 3.5 * 10 / baudrate
 
 
@@ -163,6 +165,7 @@ def ping(address: int) -> Exchange[Any]:
 
 
 def host_ok(address: int, function: int = READ_REGISTERS) -> Exchange[None]:
+    """Make the exchange that feeds one module's watchdog, and gets no reply."""
     return Exchange(
         meaning="host OK",
         request=frame(address, bytes([function]) + _HOST_OK),

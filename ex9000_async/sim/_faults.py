@@ -12,7 +12,7 @@ class Fault(enum.StrEnum):
     """What `Line.inject` can do to a transaction.
 
     Attributes:
-        LOST_REQUEST: The module never hears the frame, be it a request or a keepalive.
+        LOST_REQUEST: The module never hears the frame, be it a request or a feed.
         LOST_REPLY: The module acts, but no reply comes.
         LATE: The reply starts `delay` seconds after the request ended.
         TRUNCATED: The end of the reply is missing.
@@ -65,9 +65,11 @@ class Aim:
     dice: random.Random
 
     def covers(self, state: State) -> bool:
+        """Whether it is aimed at this module, by its present or its stored address."""
         return self.address in (None, state.running.address, state.stored.address)
 
     def strikes(self, states: list[State]) -> bool:
+        """Whether it strikes a transaction with these modules. A strike uses up one of `times`."""
         return any(map(self.covers, states)) and self.draws()
 
     def draws(self) -> bool:
@@ -100,9 +102,11 @@ class ExceptionRule:
 
     @property
     def from_gateway(self) -> bool:
+        """Whether its code is a gateway's, which needs no module to be there."""
         return self.code in _GATEWAY_CODES
 
     def strikes(self, address: int, listeners: list[State]) -> bool:
+        """Whether it answers this request. A strike uses up one of `times`."""
         if self.from_gateway:
             return self.aim.address in (None, address) and self.aim.draws()
         return self.aim.strikes(listeners)
@@ -116,16 +120,19 @@ class Faults:
         self.exceptions: list[ExceptionRule] = []
 
     def add(self, rule: Rule) -> None:
+        """Add a line fault, and drop those that are used up."""
         self.rules = [*(old for old in self.rules if old.aim.times != 0), rule]
 
     def add_exception(self, rule: ExceptionRule) -> None:
+        """Add an exception, and drop those that are used up."""
         self.exceptions = [*(old for old in self.exceptions if old.aim.times != 0), rule]
 
     def clear(self) -> None:
+        """Withdraw everything."""
         self.rules, self.exceptions = [], []
 
     def spare(self, listeners: list[State]) -> list[State]:
-        """Those of a frame's listeners that do hear it."""
+        """Give the listeners that hear a frame, leaving out those for which it is lost."""
         for rule in self.rules:
             if rule.fault is Fault.LOST_REQUEST and rule.aim.strikes(listeners):
                 listeners = [state for state in listeners if not rule.aim.covers(state)]

@@ -56,6 +56,8 @@ def _frame_at(data: bytes, at: int) -> tuple[ProtocolName, int] | None:
 
 
 class Framer:
+    """Holds the host's bytes until they form a frame of either protocol, or prove to be junk."""
+
     def __init__(self) -> None:
         self.held = b""
         self._times: list[tuple[float, float]] = []

@@ -25,6 +25,7 @@ class Line:
 
     Pass it to `open_bus` as the port, or serve it with `serve_pty` or `serve_tcp`. It needs an
     event loop only while a host is connected, and then belongs to that loop's thread.
+    `line[address]` gives a module, or raises `KeyError`.
 
     Args:
         baudrate: The default rate of its modules; 9600 if not given.
@@ -80,7 +81,7 @@ class Line:
 
     @property
     def stats(self) -> LineStats:
-        """A snapshot of how the host has behaved."""
+        """The counts of the host's frames and of its mistakes, as they are now."""
         wire = self._wire
         return LineStats(
             frames=wire.frames,
@@ -104,11 +105,24 @@ class Line:
         baudrate: int | None = None,
         ignored_writes: Literal["acknowledge", "refuse"] = "acknowledge",
     ) -> Module:
-        """Put a module on the line, freshly powered, with these settings in its EEPROM.
+        """Put a freshly powered module on the line, also while a bus is open.
 
-        Two modules may share an address; both then act, and their replies garble.
-        `ignored_writes` is how a tripped Modbus module answers an output write, which the
-        manuals leave open: as if it had obeyed, or with exception 04.
+        Args:
+            address: Its stored address. Two modules may share one. Both then act, and their
+                replies garble each other.
+            model: A `Model`, or a name in any spelling that `Model.named` takes.
+            protocol: "modbus" or "dcon".
+            checksum: Whether it demands the DCON checksum.
+            baudrate: Its stored rate. The default is the line's. It hears no host at another.
+            ignored_writes: How it answers a Modbus write while it is tripped, which the manuals
+                leave open. With "acknowledge" it answers as if it had obeyed, and with "refuse"
+                it answers with exception 04.
+
+        Returns:
+            The module, which `line[address]` also gives.
+
+        Raises:
+            ValueError: A setting is out of range, or the model's Modbus map is not simulated.
         """
         model = model if isinstance(model, Model) else Model.named(model)
         _checks.one_of("protocol", protocol, _checks.PROTOCOLS)
@@ -130,7 +144,10 @@ class Line:
         return self._modules[-1]
 
     async def connect(self, baudrate: int) -> anyio.abc.ByteStream:
-        """Open the host's end. Only the modules at `baudrate` hear it.
+        """Open the host's end as an anyio `ByteStream`. `open_bus` calls this.
+
+        Args:
+            baudrate: The host's rate. Only the modules at that rate hear it.
 
         Raises:
             OSError: The adapter is unplugged, or another host holds the line.
@@ -167,7 +184,10 @@ class Line:
             rate: The share of replies that it strikes, from 0 to 1, in place of `times`.
             seed: Decides which replies, and where they are cut or flipped.
             address: The only module that it strikes.
-            delay: For `LATE`, the seconds from the end of the request to the reply.
+            delay: For "late", the seconds from the end of the request to the reply.
+
+        Raises:
+            ValueError: An argument is out of range, or both `times` and `rate` are given.
         """
         fault = Fault(_checks.one_of("fault", fault, [kind.value for kind in Fault]))
         aim = _aim(fault, times, rate, seed, address)
@@ -233,6 +253,7 @@ def _aim(kind: str, times: int | None, rate: float | None, seed: int, address: i
 
 
 def wire_of(line: Line) -> Wire:
+    """The inside of a line, for the servers."""
     if not isinstance(line, Line):
         raise TypeError(f"line must be a sim.Line, not {line!r}")
     return line._wire

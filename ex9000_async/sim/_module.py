@@ -10,7 +10,11 @@ from ._state import COUNTER_WRAP, State
 
 
 class Module:
-    """A simulated module, made by `Line.add`. Looking at it causes no traffic."""
+    """A simulated module, made by `Line.add`. Looking at it causes no traffic.
+
+    Channels count from 0. A method raises `ValueError` for a channel that the model lacks, and
+    for an input that `wire` has tied to an output.
+    """
 
     def __init__(self, state: State) -> None:
         self._state = state
@@ -113,7 +117,10 @@ class Module:
         self._current().set_input(self._free_input(channel), _checks.flag("on", on))
 
     def pulse_input(self, channel: int, count: int = 1) -> None:
-        """Flip an input and flip it back, `count` times in no time at all."""
+        """Flip an input and flip it back, `count` times.
+
+        That takes no time, so only the counter and the latches see it.
+        """
         count = _checks.integer("count", count, 0, sys.maxsize)
         self._current().pulse_input(self._free_input(channel), count)
 
@@ -123,7 +130,13 @@ class Module:
         self._current().counters[channel] = _checks.integer("value", value, 0, COUNTER_WRAP - 1)
 
     def wire(self, output: int, to: "Module", input: int) -> None:
-        """Make an input of `to`, which may be this module, follow one of these outputs."""
+        """Make an input follow one of this module's outputs, as a wire between them would.
+
+        Args:
+            output: The output of this module.
+            to: The module that has the input, which may be this one.
+            input: The input of that module.
+        """
         if not isinstance(to, Module):
             raise TypeError(f"to must be a sim.Module, not {to!r}")
         output = self._channel("output", output, self.model.outputs)

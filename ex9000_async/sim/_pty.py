@@ -55,6 +55,8 @@ else:
     }
 
     class _Server:
+        """A pty that holds the host's end of the line."""
+
         def __init__(self, wire: Wire, path: str, baudrate: int) -> None:
             self._wire = wire
             self._path = path
@@ -65,6 +67,7 @@ else:
             self._held: int | None = None
 
         def plugged_in(self) -> None:
+            """Make a new pty, and link the path to it."""
             self._master, self._held = os.openpty()
             try:
                 tty.setraw(self._held)
@@ -82,6 +85,7 @@ else:
                 raise
 
         def unplugged(self) -> None:
+            """Remove the link and close the pty, so that the program's port fails."""
             if self._master is None:
                 return
             with contextlib.suppress(OSError):
@@ -93,6 +97,7 @@ else:
             self._master, self._device = None, ""
 
         def deliver(self, data: bytes) -> None:
+            """Write bytes from the line to the pty, or drop them if it takes none."""
             if self._master is not None:
                 # A host that does not read loses bytes, as on a real port.
                 with contextlib.suppress(OSError):
@@ -132,14 +137,18 @@ else:
 
 @contextlib.asynccontextmanager
 async def serve_pty(line: Line, path: str | os.PathLike[str] | None = None) -> AsyncIterator[str]:
-    """Serve `line` as a serial device that any program can open, and yield the device's path.
+    """Serve a line as a serial device that any program can open, for use with `async with`.
 
-    The path is a symbolic link, made at `path` or in a temporary directory and removed on exit.
-    The modules hear a host at the baud rate that it sets on the device.
+    It gives the device's path. The modules hear a host at the baud rate that it sets on the device.
+
+    Args:
+        line: The line to serve.
+        path: Where to make a symbolic link to the device, which is removed on exit. The default
+            is in a temporary directory.
 
     Raises:
-        OSError: The system has no ptys, another host holds the line, or something other than a
-            stale link is at `path`.
+        OSError: The system has no ptys, as on Windows, another host holds the line, or something
+            other than a stale link is at `path`.
     """
     wire = wire_of(line)
     with contextlib.ExitStack() as stack:

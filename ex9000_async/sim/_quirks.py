@@ -38,4 +38,5 @@ _BY_MODEL = {
 
 
 def quirks_of(model: Model) -> Quirks:
+    """A model's firmware, which is a plain one unless its manual says more."""
     return _BY_MODEL.get(model.name) or Quirks(f"{model.name.removeprefix('EX')}M"[:6])

@@ -12,6 +12,7 @@ KEPT = 10_000
 
 
 def now() -> float:
+    """The running event loop's time, or the monotonic clock outside a loop."""
     try:
         return asyncio.get_running_loop().time()
     except RuntimeError:
@@ -20,7 +21,13 @@ def now() -> float:
 
 @attrs.frozen
 class Frame:
-    """An item of `Line.frames`. `time` is its start on the wire, by the event loop's clock."""
+    """An item of `Line.frames`.
+
+    Attributes:
+        time: Its start on the wire, by the event loop's clock.
+        sender: "host" or "module".
+        data: Its bytes.
+    """
 
     time: float
     sender: Literal["host", "module"]
@@ -29,7 +36,12 @@ class Frame:
 
 @attrs.frozen
 class OutputChange:
-    """An item of `Module.history`: the outputs from `time` on, by the event loop's clock."""
+    """An item of `Module.history`.
+
+    Attributes:
+        time: When the outputs changed, by the event loop's clock.
+        outputs: Their states from then on.
+    """
 
     time: float
     outputs: Bits
@@ -37,9 +49,13 @@ class OutputChange:
 
 @attrs.frozen
 class PointChange:
-    """An item of `Plant.history`: a point's true value from `time` on, by the event loop's clock.
+    """An item of `Plant.history`.
 
-    The value is a bool for an input or an output, and all its pulses so far for a counter.
+    Attributes:
+        time: When the point changed, by the event loop's clock.
+        name: The point's name.
+        value: Its true value from then on: a bool for an input or an output, and all its pulses
+            so far for a counter.
     """
 
     time: float
@@ -53,9 +69,11 @@ class LineStats:
 
     Attributes:
         frames: Well-formed frames from the host.
-        early_frames: Those that began inside the gap after the frame before.
+        early_frames: Those that began inside the gap after the frame before. On Windows under
+            Python 3.11 and 3.12 the event loop's clock ticks only every 16 ms, so there this
+            also counts frames that were not early.
         collisions: Replies that the host sent into, though it could have known of them.
-        overruns: Late replies that ran into other traffic through no fault of the host's.
+        overruns: Late replies that began over other traffic, which no host can prevent.
     """
 
     frames: int

@@ -30,6 +30,8 @@ def _pieces(answer: Answer, start: float, character: float) -> list[tuple[float,
 
 
 class Reply:
+    """A reply's pieces with their times of arrival, and whether other traffic has damaged it."""
+
     def __init__(self, answer: Answer, start: float, character: float, modbus: bool) -> None:
         self.answer = answer
         self.modbus = modbus

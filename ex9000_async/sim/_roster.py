@@ -7,16 +7,20 @@ from ._state import State
 
 
 class Roster:
+    """The modules of one line, indexed by baud rate and address, and the faults aimed at them."""
+
     def __init__(self) -> None:
         self.faults = Faults()
         self._states: list[State] = []
         self._index: dict[tuple[int, bytes], list[State]] | None = None
 
     def add(self, state: State) -> None:
+        """Put a module on the line."""
         self._states.append(state)
         self.forget_addresses()
 
     def forget_addresses(self) -> None:
+        """Drop the index, since a module has come or has changed its settings."""
         self._index = None
 
     def _build_index(self) -> dict[tuple[int, bytes], list[State]]:
@@ -33,6 +37,7 @@ class Roster:
         return index
 
     def act(self, frame: Heard, baudrate: int, time: float) -> Answer | None:
+        """Let the modules that hear a frame act on it, and give what comes back, if anything."""
         if self._index is None:
             self._index = self._build_index()
         if frame.protocol == "dcon":

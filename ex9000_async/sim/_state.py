@@ -35,10 +35,13 @@ _INIT = Settings(0, "dcon", False, 9600)
 
 
 def merge(old: int, mask: int, new: int) -> int:
+    """Take the bits in `mask` from `new`, and the others from `old`."""
     return old & ~mask | new & mask
 
 
 class State:
+    """One module's EEPROM, channels and watchdog, and what is wired to it."""
+
     def __init__(
         self, model: Model, settings: Settings, refuses: bool, on_move: Callable[[], None]
     ) -> None:
@@ -86,6 +89,7 @@ class State:
         self.clear_latches()
 
     def advance(self, time: float) -> None:
+        """Move its clock on. This trips it if it is overdue, and any module driving its inputs."""
         self.time = time
         if time >= self._deadline:
             self._trip()
@@ -95,10 +99,12 @@ class State:
                 driver._trip()
 
     def run_as(self, settings: Settings) -> None:
+        """Answer with these settings from now on, whatever is stored."""
         self.running = settings
         self._on_move()
 
     def power_cycle(self, init: bool) -> None:
+        """Restart on the stored settings, or in INIT mode."""
         self.init_mode = init
         self.run_as(_INIT if init else self.stored)
         self._drive(self.safe if self.tripped else self.power_on, self.time)
@@ -106,13 +112,16 @@ class State:
         self.feed()
 
     def store(self, **changes: Any) -> None:
+        """Write settings to the EEPROM, without running on them."""
         self.stored = attrs.evolve(self.stored, **changes)
         self.eeprom_writes += 1
 
     def clear_latches(self) -> None:
+        """Forget which channels have been high or low."""
         self.inputs_high = self.inputs_low = self.outputs_high = self.outputs_low = 0
 
     def set_input(self, channel: int, on: bool, time: float | None = None) -> None:
+        """Set an input's level. An edge sets a latch, and may count."""
         bit = 1 << channel
         if bool(self.inputs & bit) == on:
             return
@@ -126,6 +135,7 @@ class State:
         self.on_change(self.time if time is None else time)
 
     def pulse_input(self, channel: int, count: int) -> None:
+        """Give an input pulses that take no time, and leave its level as it is."""
         if count:
             self.inputs_high |= 1 << channel
             self.inputs_low |= 1 << channel
@@ -154,10 +164,12 @@ class State:
             target.set_input(channel, bool(outputs >> output & 1), time)
 
     def feed(self) -> None:
+        """Restart the watchdog's timer."""
         self._fed_at = self.time
         self._set_deadline()
 
     def set_watchdog(self, *, enabled: bool | None = None, tenths: int | None = None) -> None:
+        """Store the parts of the watchdog's setting that are named."""
         self.eeprom_writes += 1
         if tenths is not None:
             self.watchdog_tenths = tenths
@@ -167,6 +179,7 @@ class State:
         self._set_deadline()
 
     def clear_trip(self) -> None:
+        """Clear a trip, if there is one, and restart the watchdog's timer."""
         if self.tripped:
             self.tripped = False
             self.eeprom_writes += 1

@@ -12,6 +12,8 @@ _CAPACITY = 65536
 
 
 class Stream(anyio.abc.ByteStream):
+    """The byte stream that `Line.connect` gives."""
+
     def __init__(self, wire: Wire, baudrate: int) -> None:
         self._wire = wire
         self._baudrate = baudrate
@@ -22,10 +24,12 @@ class Stream(anyio.abc.ByteStream):
         self._broken = False
 
     def deliver(self, data: bytes) -> None:
+        """Keep bytes for the reader, dropping what a full buffer cannot hold."""
         self._unread += data[: _CAPACITY - len(self._unread)]
         self._wake()
 
     def unplugged(self) -> None:
+        """Break for good, and wake the reader."""
         self._broken = True
         self._wire.detach(self)
         self._wake()

@@ -15,6 +15,8 @@ _CAPACITY = 65536
 
 
 class _Client(asyncio.Protocol):
+    """Passes one connection's events to the server."""
+
     def __init__(self, server: "_Server") -> None:
         self._server = server
 
@@ -33,6 +35,8 @@ class _Client(asyncio.Protocol):
 
 
 class _Server:
+    """A listening socket that holds the host's end of the line."""
+
     def __init__(self, wire: Wire, host: str, port: int, baudrate: int) -> None:
         self.port = port
         self.starting: set[asyncio.Task[None]] = set()
@@ -45,6 +49,7 @@ class _Server:
         self._client: asyncio.Transport | None = None
 
     def plugged_in(self) -> None:
+        """Begin to listen, on the same port as before."""
         # Listening starts here and not in the task, so that a client may connect at once.
         family = socket.AF_INET6 if ":" in self._host else socket.AF_INET
         self._listener = socket.create_server((self._host, self.port), family=family)
@@ -62,6 +67,7 @@ class _Server:
             await self._acceptor.start_serving()
 
     def unplugged(self) -> None:
+        """Stop listening, and drop the client."""
         if self._acceptor is not None:
             self._acceptor.close()
         if self._listener is not None:
@@ -71,11 +77,13 @@ class _Server:
         self._acceptor = self._listener = self._client = None
 
     def deliver(self, data: bytes) -> None:
+        """Send bytes from the line to the client, or drop them if it has stopped reading."""
         client = self._client
         if client and not client.is_closing() and client.get_write_buffer_size() < _CAPACITY:
             client.write(data)
 
     def admit(self, client: asyncio.Transport) -> None:
+        """Take a new client, or drop it if there is one already."""
         if self._client is not None or self._listener is None:
             client.abort()
             return
@@ -83,10 +91,12 @@ class _Server:
         client.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     def hear(self, client: asyncio.Transport, data: bytes) -> None:
+        """Put the admitted client's bytes on the line."""
         if client is self._client:
             self._wire.hear(data, self._loop.time(), self._baudrate)
 
     def release(self, client: asyncio.Transport) -> None:
+        """Drop a client, and make room for the next."""
         if client is self._client:
             self._client = None
             self._wire.hang_up()
@@ -95,12 +105,19 @@ class _Server:
 
 @contextlib.asynccontextmanager
 async def serve_tcp(line: Line, host: str = "127.0.0.1", port: int = 0) -> AsyncIterator[str]:
-    """Serve `line` to one TCP client at a time, and yield its `socket://host:port` URL.
+    """Serve a line as a device server does, for use with `async with`.
 
-    Port 0 takes a free one. The modules hear the client at `line.baudrate`.
+    It gives the `socket://host:port` to open, and takes one client at a time. The modules hear
+    that client at `line.baudrate`.
+
+    Args:
+        line: The line to serve.
+        host: Where to listen. There is no authentication, so keep it on loopback.
+        port: The TCP port, or 0 for a free one.
 
     Raises:
         OSError: The port cannot be had, or another host holds the line.
+        ValueError: The host is empty, or the port is out of range.
     """
     wire = wire_of(line)
     if not isinstance(host, str):

@@ -31,12 +31,19 @@ _BACKLOG = 4096
 class Host(Protocol):
     """Whatever holds the host's end."""
 
-    def deliver(self, data: bytes) -> None: ...
-    def unplugged(self) -> None: ...
-    def plugged_in(self) -> None: ...
+    def deliver(self, data: bytes) -> None:
+        """Take bytes that have come off the line."""
+
+    def unplugged(self) -> None:
+        """Learn that the adapter has been pulled out."""
+
+    def plugged_in(self) -> None:
+        """Learn that the adapter is back."""
 
 
 class Wire:
+    """Carries bytes between the host and the modules, and counts the host's mistakes."""
+
     def __init__(self, roster: Roster, timed: bool, echo: bool) -> None:
         self.timed = timed
         self.echo = echo
@@ -73,11 +80,13 @@ class Wire:
         return self._host
 
     def attach(self, host: Host) -> None:
+        """Give the line to a host, or raise `OSError` if another has it."""
         if self.host is not None:
             raise OSError(errno.EBUSY, "another host holds the simulated line")
         self._host, self._loop = host, asyncio.get_running_loop()
 
     def detach(self, host: Host) -> None:
+        """Take the line back from a host, if it has it."""
         if self._host is host:
             self.hang_up()
             self._host = None
@@ -90,6 +99,7 @@ class Wire:
         self._reset()
 
     def plug(self, plugged: bool) -> None:
+        """Put the adapter in or pull it out, and tell the host. Bytes on their way are lost."""
         if plugged == self.plugged:
             return
         host = self.host
@@ -101,6 +111,7 @@ class Wire:
             host.unplugged()
 
     def noise(self, data: bytes) -> None:
+        """Make the host hear bytes that no module sent."""
         if data and self.host is not None and self.plugged:
             self._at(None, self._deliver, data)
 
