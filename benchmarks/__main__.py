@@ -8,7 +8,7 @@ from collections.abc import Callable, Coroutine
 from functools import partial
 from typing import Any, TypeVar
 
-from . import edge_to_relay, faults, machine, panels, report, scale, speed
+from . import bridge, edge_to_relay, faults, machine, panels, report, scale, speed
 from .drivers import DRIVERS, OURS, Opener, ours
 
 T = TypeVar("T")
@@ -140,6 +140,10 @@ def panel_day() -> str:
     return report.table(["", "after 6 h", "after 24 h"], [row])
 
 
+def mqtt() -> str:
+    return asyncio.run(bridge.measure())
+
+
 def sizing() -> str:
     counts, rows = (1, 8, 32), []
     for rate in (1200, 2400, 4800, 9600, 19200, 38400, 57600, 115200):
@@ -164,7 +168,7 @@ def line_faults() -> str:
 
 SECTIONS = {
     section.__name__: section
-    for section in (polling, load, reaction, scaling, panel, panel_day, sizing, line_faults)
+    for section in (polling, load, reaction, scaling, panel, panel_day, mqtt, sizing, line_faults)
 }
 
 
