@@ -42,6 +42,7 @@ class LineSettings:
     gap: float | None = None
     echo: bool | None = None
     heartbeat: float | None = None
+    require_port: bool = False
 
 
 @attrs.frozen(kw_only=True)

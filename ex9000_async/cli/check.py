@@ -61,6 +61,9 @@ def check(
             for name, line in lines.items()
         ]
         say_table([("line", "baud", "modules", "load", "worst reaction", "worst stop"), *rows])
+    for name, output in panel.outputs.items():
+        if output.safe and panel.modules[output.module].watchdog is None:
+            note(f"warning: {name} has safe = true, but its module has no watchdog to apply it.")
     overloaded = [name for name, line in lines.items() if line.load > 1]
     for name in overloaded:
         note(f"warning: line {name} is overloaded, so its polls come later than asked.")

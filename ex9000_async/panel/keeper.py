@@ -29,7 +29,8 @@ class Keeper:
         # These take several frames each, which no poll should have to wait behind.
         self._device = module.device.with_options(priority=Priority.NORMAL)
         self._watchdog = None if self._core.read_only else module.settings.watchdog
-        self._safe = sum(relay.bit for relay in module.relays if relay.settings.safe)
+        # The mask of the outputs that a trip switches on.
+        self._safe = sum(r.bit for r in module.relays if r.settings.safe) if self._watchdog else 0
         self._armed = False
         self._turn = asyncio.Lock()
 
@@ -144,7 +145,7 @@ class Keeper:
         unnamed = set(range(self.module.settings.model.outputs)) - {r.channel for r in relays}
         if unnamed:
             await self.module.device.set_outputs(dict.fromkeys(unnamed, False))
-        for relay in relays:
+        for relay in sorted(relays, key=lambda relay: relay.depth):
             if relay.settings.safe and (error := await relay.switch_on(None, Purpose.SAFE_VALUE)):
                 raise error
 
@@ -179,7 +180,7 @@ class Keeper:
 
     async def abandon(self) -> None:
         """Switch off without the rules' help, after a crash. A watchdog stays armed."""
-        relays = [relay for relay in self._not_to_be_left_on() if not relay.settings.safe]
+        relays = [relay for relay in self._not_to_be_left_on() if not self._safe & relay.bit]
         relays += [relay for relay in self.module.relays if relay.coming_on]
         try:
             if relays:

@@ -65,7 +65,7 @@ class Line:
         options = attrs.asdict(self.settings) | {"port": self._port}
         async with contextlib.AsyncExitStack() as stack:
             try:
-                self.bus = await stack.enter_async_context(open_bus(**options, require_port=False))
+                self.bus = await stack.enter_async_context(open_bus(**options))
             except Exception as error:
                 resolve(self.opened, error)
                 return

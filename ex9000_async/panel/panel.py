@@ -158,6 +158,7 @@ async def open_panel(
     Raises:
         PanelFileError: The settings have mistakes. No port was opened.
         OSError: The file cannot be read.
+        PortError: A line has `require_port`, and its port cannot be opened.
         ValueError: `ports` names an unknown line, or has a malformed port.
         TypeError: An argument has the wrong type.
     """

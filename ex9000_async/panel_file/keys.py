@@ -106,8 +106,8 @@ def _scale(value: object) -> object:
 
 
 def _unit(value: object) -> object:
-    if not re.fullmatch(".{1,32}", _text(value)) or not str(value).isprintable():
-        raise ValueError(f"a unit is 1 to 32 printable characters, not {shown(value)}")
+    if not re.fullmatch(".{0,32}", _text(value)) or not str(value).isprintable():
+        raise ValueError(f"a unit is up to 32 printable characters, not {shown(value)}")
     return value
 
 
@@ -123,6 +123,7 @@ _CHECKS: dict[type, dict[str, Check]] = {
         "gap": _seconds(0),
         "echo": _flag,
         "heartbeat": _seconds(0.001),
+        "require_port": _flag,
     },
     ModuleSettings: {
         "line": _text,
@@ -165,6 +166,8 @@ def read_table(
     if (given := as_table(key, raw, mistakes)) is None:
         return {}
     checks = _CHECKS[kind]
+    if defaults and "port" in defaults:
+        checks = checks | {"port": _text}  # It is replaced, so any placeholder will do.
     table = {f.name: f.default for f in attrs.fields(kind) if f.default is not attrs.NOTHING}
     table |= defaults or {}
     missing = dict.fromkeys(field for field in checks if field not in table)

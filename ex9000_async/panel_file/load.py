@@ -51,7 +51,7 @@ def load_panel(settings: Source) -> PanelSettings:
 
 
 def load(source: Source, lines_with_ports: Container[str]) -> PanelSettings:
-    """As `load_panel`, where the lines named need no `port`."""
+    """As `load_panel`, where the `port` of the lines named is not used and may be left out."""
     if isinstance(source, PanelSettings):
         return source
     if isinstance(source, Mapping):
@@ -65,7 +65,7 @@ def load(source: Source, lines_with_ports: Container[str]) -> PanelSettings:
     top = _read_top(raw, mistakes)
     name = keys.checked("name", keys.name, top.get("name", name), mistakes)
     draft = _read_draft(top, lines_with_ports, mistakes)
-    check_wiring(draft, mistakes)
+    check_wiring(draft, lines_with_ports, mistakes)
     check_rules(draft, mistakes)
     mistakes.raise_any()
     sections = {

@@ -1,5 +1,6 @@
 """Gathers a file's mistakes, so that they are reported together."""
 
+import bisect
 import difflib
 import re
 import reprlib
@@ -11,6 +12,7 @@ from ..settings import PanelFileError
 _MOST = 100
 _MOST_CHOICES = 12
 _LONGEST_LINE = 600
+_NEIGHBOURS = 50
 
 
 def shown(value: object) -> str:
@@ -29,8 +31,19 @@ def key_of(*parts: object) -> str:
 def closest(word: object, choices: Iterable[str]) -> str | None:
     """The choice that `word` is likely a misspelling of."""
     lowered = {choice.lower(): choice for choice in choices}
-    matches = difflib.get_close_matches(str(word)[:64].lower(), lowered, n=1)
+    text = str(word)[:64].lower()
+    # Comparing it with thousands of names is slow. A slip leaves its start or its end as it was.
+    same_end = _neighbours(text[::-1], (choice[::-1] for choice in lowered))
+    likely = {*_neighbours(text, lowered), *(choice[::-1] for choice in same_end)}
+    matches = difflib.get_close_matches(text, likely, n=1)
     return lowered[matches[0]] if matches else None
+
+
+def _neighbours(word: str, choices: Iterable[str]) -> list[str]:
+    """The choices around `word` in alphabetical order."""
+    ordered = sorted(choices)
+    place = bisect.bisect(ordered, word)
+    return ordered[max(0, place - _NEIGHBOURS) : place + _NEIGHBOURS]
 
 
 def suggest(word: object, choices: Iterable[str]) -> str:

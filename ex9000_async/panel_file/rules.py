@@ -14,7 +14,7 @@ def check_rules(draft: Draft, mistakes: Mistakes) -> None:
     for name, output in draft.outputs.items():
         key = key_of("outputs", name, "requires")
         _check_names(key, output.get("requires", ()), switches, "input or output", mistakes)
-        if output.get("safe"):
+        if _goes_on_at_a_trip(name, draft):
             _check_safe(name, draft, mistakes)
     for key, interlock in draft.interlocks.items():
         if "outputs" in interlock:
@@ -41,15 +41,27 @@ def _check_names(
             mistakes.add(key, f"{shown(name)} is named twice. Remove one")
 
 
+def _goes_on_at_a_trip(name: str, draft: Draft) -> bool:
+    output = draft.outputs.get(name, {})
+    module = draft.modules.get(output.get("module", ""), {})
+    return bool(output.get("safe") and module.get("watchdog"))
+
+
 def _check_safe(name: str, draft: Draft, mistakes: Mistakes) -> None:
-    key, output = key_of("outputs", name, "safe"), draft.outputs[name]
-    if draft.modules.get(output.get("module", ""), {}).get("watchdog", 0) is None:
-        text = f"only a watchdog applies safe values. Give module {shown(output['module'])} one"
-        mistakes.add(key, text)
-    for rule in ("requires", "max_on"):
-        if output.get(rule):
-            text = f"a trip would hold this output on, whatever {rule} says. Remove one of the two"
-            mistakes.add(key, text)
+    """A tripped module ignores the panel, so a safe "on" must keep its rules by itself."""
+    output = draft.outputs[name]
+    held_too = [
+        each
+        for each in output.get("requires", ())
+        if _goes_on_at_a_trip(each, draft) and draft.outputs[each]["module"] == output["module"]
+    ]
+    broken = {
+        "requires": len(held_too) < len(output.get("requires", ())),
+        "max_on": output.get("max_on"),
+    }
+    for rule in filter(broken.get, broken):
+        text = f"a trip would hold this output on, whatever {rule} says. Remove one of the two"
+        mistakes.add(key_of("outputs", name, "safe"), text)
 
 
 def _check_safe_partners(key: str, names: list[str], draft: Draft, mistakes: Mistakes) -> None:
@@ -60,7 +72,8 @@ def _check_safe_partners(key: str, names: list[str], draft: Draft, mistakes: Mis
             f"a trip would switch {shown(safe[0])} and {shown(safe[1])} on together. "
             "Keep safe = true on one of them at most",
         )
-    elif safe and (module := draft.outputs[safe[0]].get("module")):
+    elif safe and _goes_on_at_a_trip(safe[0], draft):
+        module = draft.outputs[safe[0]]["module"]
         apart = [name for name in names if draft.outputs[name].get("module", module) != module]
         if apart:
             mistakes.add(
@@ -70,31 +83,41 @@ def _check_safe_partners(key: str, names: list[str], draft: Draft, mistakes: Mis
             )
 
 
+def _order_without_cycles(needs: dict[str, list[str]], mistakes: Mistakes) -> list[str]:
+    """The outputs, each after those that it needs. A cycle is noted, and cut in `needs`."""
+    while True:
+        try:
+            return list(graphlib.TopologicalSorter(needs).static_order())
+        except graphlib.CycleError as error:
+            cycle = error.args[1][::-1]
+            text = f"this is a cycle: {' requires '.join(map(key_of, cycle))}. Remove one link"
+            mistakes.add(key_of("outputs", cycle[0], "requires"), text)
+            needs[cycle[0]] = [each for each in needs[cycle[0]] if each != cycle[1]]
+
+
 def _check_chains(draft: Draft, mistakes: Mistakes) -> None:
     """Find the outputs that could never go on: in a cycle, or needing two of an interlock."""
     needs = {
         name: [each for each in output.get("requires", ()) if each in draft.outputs]
         for name, output in draft.outputs.items()
     }
-    while True:
-        try:
-            order = list(graphlib.TopologicalSorter(needs).static_order())
-            break
-        except graphlib.CycleError as error:
-            cycle = error.args[1][::-1]
-            text = f"this is a cycle: {' requires '.join(map(key_of, cycle))}. Remove one link"
-            mistakes.add(key_of("outputs", cycle[0], "requires"), text)
-            needs[cycle[0]] = [each for each in needs[cycle[0]] if each != cycle[1]]
-    # Sets of outputs are masks here, which keeps a long chain quick.
+    order = _order_without_cycles(needs, mistakes)
+    # What must be on and what must be off while each output is on. Masks keep a long chain quick.
     bits = {name: 1 << number for number, name in enumerate(order)}
-    locks = {key: sum(bits[name] for name in _members(key, draft)) for key in draft.interlocks}
-    on_together = dict(bits)
-    for name in filter(needs.get, order):
+    on, off = dict(bits), dict.fromkeys(order, 0)
+    locks = {key: _members(key, draft) for key in draft.interlocks}
+    for members in locks.values():
+        lock = sum(bits[name] for name in members)
+        for name in members:
+            off[name] |= lock & ~bits[name]
+    for name in order:
         for each in needs[name]:
-            on_together[name] |= on_together[each]
-        for key, lock in locks.items():
-            if (on_together[name] & lock).bit_count() > 1:
-                pair = [each for each in order if bits[each] & lock & on_together[name]]
+            on[name] |= on[each]
+            off[name] |= off[each]
+        if not on[name] & off[name]:
+            continue
+        for key, members in locks.items():
+            if len(pair := [each for each in members if bits[each] & on[name]]) > 1:
                 mistakes.add(
                     key_of("outputs", name, "requires"),
                     f"it could never go on, as {shown(pair[0])} and {shown(pair[1])} would be on "

@@ -2,6 +2,7 @@
 
 import os
 from collections import defaultdict
+from collections.abc import Container
 
 import attrs
 
@@ -24,11 +25,11 @@ class Draft:
     interlocks: dict[str, Table]
 
 
-def check_wiring(draft: Draft, mistakes: Mistakes) -> None:
+def check_wiring(draft: Draft, lines_with_ports: Container[str], mistakes: Mistakes) -> None:
     """Note the mistakes, and fill in what modules take from their lines."""
     ports: dict[str, str] = {}
     for name, line in draft.lines.items():
-        if port := line.get("port"):
+        if name not in lines_with_ports and (port := line.get("port")):
             first = ports.setdefault(os.path.normcase(port), name)
             if first != name:
                 text = f"line {shown(first)} has this port too. Put their modules on one line"
@@ -80,8 +81,8 @@ def _check_points(draft: Draft, mistakes: Mistakes) -> None:
     for section, points in sections.items():
         for name, point in points.items():
             key = key_of(section, name)
-            if (first := names.setdefault(name.lower(), key)) != key:
-                mistakes.add(key, f"{first} has this name too, ignoring case. Rename one of them")
+            if (first := names.setdefault(name, key)) != key:
+                mistakes.add(key, f"{first} has this name too. Rename one of them")
             _check_channel(key, point, draft, mistakes)
             if section == "outputs" and {"module", "channel"} <= point.keys():
                 first = relays.setdefault((point["module"], point["channel"]), key)

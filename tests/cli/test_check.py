@@ -22,6 +22,11 @@ async def test_an_overloaded_line_is_a_warning(ex9000, tmp_path):
     assert yard[-2:] == ["(door)", "-"]
 
 
+async def test_a_safe_value_without_a_watchdog_is_a_warning(ex9000, tmp_path):
+    text = STATION.replace("watchdog", "# watchdog").replace("requires", "safe = true, requires")
+    (await ex9000(f"check {panel_file(tmp_path, text)}")).assert_fails(0, "pump has safe = true")
+
+
 async def test_each_mistake_has_a_line(ex9000, tmp_path):
     text = STATION.replace("invert", '"in\\u001bvert"').replace("channel = 3", "channel = 4")
     result = await ex9000(f"check {panel_file(tmp_path, text)}")

@@ -110,7 +110,7 @@ def saved(tmp_path):
         ({"inputs.stop": {"module": "m", "chanel": 0}}, "inputs.stop.chanel", "'channel'"),
         ({"inputs.stop": 3}, "inputs.stop", "a table"),
         ({"inputs.a\x1b b": GOOD["inputs"]["stop"]}, r"inputs.'a\x1b b'", "'a__b'"),
-        ({"inputs.Pump": GOOD["inputs"]["stop"]}, "outputs.pump", "inputs.Pump has this name"),
+        ({"inputs.pump": GOOD["inputs"]["stop"]}, "outputs.pump", "inputs.pump has this name"),
         ({"outputs.up.channel": 0}, "outputs.up.channel", "outputs.pump is on this output"),
         ({"outputs.up.module": "mm"}, "outputs.up.module", "'m'"),
         ({"outputs.pump.requires": "stop"}, "outputs.pump.requires", "a list"),
@@ -128,7 +128,7 @@ def saved(tmp_path):
         ),
         ({"outputs.pump.safe": True}, "outputs.pump.safe", "whatever requires says"),
         ({"outputs.up.safe": True, "outputs.up.max_on": 1}, "outputs.up.safe", "max_on"),
-        ({"outputs.up.safe": True, "modules.m.watchdog": ABSENT}, "outputs.up.safe", "watchdog"),
+        ({"outputs.pump.safe": True, "outputs.pump.requires": ["up"]}, "outputs.pump.safe", "trip"),
         ({"outputs.up.safe": True, "outputs.down.safe": True}, "interlocks[1]", "together"),
         ({"outputs.up.safe": True, "outputs.down.module": "n"}, "interlocks[1]", "stays on"),
         ({"counters.flow.scale": 0}, "counters.flow.scale", "must be from"),
@@ -142,6 +142,37 @@ def test_a_mistake_is_reported_once_with_its_key(changes, key, text):
     [mistake] = mistakes_in(changed(changes))
     assert mistake.startswith(f"{key}: ")
     assert text in mistake
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"inputs.Pump": GOOD["inputs"]["stop"]},
+        {"counters.flow.unit": ""},
+        {"lines.main.require_port": False},
+        {"modules.m.watchdog": ABSENT, "outputs.pump.safe": True, "outputs.pump.max_on": 1},
+        {"modules.m.watchdog": ABSENT, "outputs.up.safe": True, "outputs.down.module": "n"},
+        {"outputs.up.safe": True, "outputs.pump.safe": True, "outputs.pump.requires": ["up"]},
+    ],
+)
+def test_what_breaks_no_promise_is_no_mistake(changes):
+    assert list(ex.load_panel(changed(changes)).outputs) == ["pump", "up", "down"]
+
+
+@pytest.mark.parametrize("port", ["unused", "", "sim://"])
+async def test_ports_that_are_replaced_may_be_any_text(port):
+    lines = {"main": {"port": port}, "yard": {"port": port}}
+    settings = changed({"lines": lines, "modules.m.line": "main", "modules.n.line": "yard"})
+    async with ex.open_panel(settings, ports=sim.Plant(settings).ports) as panel:
+        await panel.ready()
+        assert [status.online for status in panel.modules.values()] == [True, True]
+
+
+@pytest.mark.parametrize("slip", ["vlave_1234", "valve_1234x", "VALVE_1234"])
+def test_a_slip_is_found_among_thousands_of_names(slip):
+    inputs = {f"valve_{n}": GOOD["inputs"]["stop"] for n in range(3000)}
+    [mistake] = mistakes_in(changed({"inputs": inputs, "outputs.pump.requires": [slip]}))
+    assert mistake.endswith("Did you mean 'valve_1234'?")
 
 
 async def test_all_mistakes_come_together_before_a_port_opens():

@@ -46,6 +46,15 @@ async def test_it_opens_with_a_part_absent_and_takes_that_up(protocol, absent):
         assert station.is_on("pump")
 
 
+async def test_a_port_that_is_required_must_be_there(protocol):
+    station = guarded(protocol, line={"require_port": True})
+    station.lines["yard"].unplug()
+    with pytest.raises(ex.PortError):
+        async with station.opening():
+            pass
+    assert (station.line.frames, asyncio.all_tasks()) == ((), {asyncio.current_task()})
+
+
 @pytest.mark.parametrize("ok", [True, False, None])
 async def test_opening_moves_only_what_breaks_a_rule(protocol, ok):
     station = Station(
@@ -241,6 +250,25 @@ async def test_safe_values_that_would_move_outputs_wait_for_reset(protocol):
         began = now()
         await asyncio.sleep(3)
         assert station.writes(began) == []
+
+
+async def test_safe_values_go_on_in_the_order_of_their_requirements(protocol):
+    fan, flap = at("a", 1, safe=True, requires=["flap"]), at("a", 2, safe=True)
+    station = guarded(protocol, fan=fan, flap=flap)
+    async with station.ready() as panel:
+        await panel.reset()
+        await panel.outputs["flap"].set(False)
+    assert [change.outputs for change in station.a.history] == [4, 6, 4, 0, 4, 6]
+
+
+async def test_safe_does_nothing_without_a_watchdog(protocol):
+    outputs = {"fan": at("a", 0, safe=True, max_on=60), "horn": at("a", 1, safe=True)}
+    station = Station(protocol, outputs=outputs)
+    async with station.ready() as panel:
+        await panel.reset()
+        await panel.outputs["fan"].set(True)
+    assert [change.outputs for change in station.a.history] == [1, 0]
+    assert station.a.eeprom_writes == 0
 
 
 async def test_a_spare_is_armed_and_gets_the_safe_values(protocol):
