@@ -56,6 +56,10 @@ class Core:
         self.offs: list[Relay] = []
         self._due: OrderedDict[Relay, None] = OrderedDict()
 
+    def log(self, message: str, level: int = logging.WARNING) -> None:
+        """Log a message under the panel's name."""
+        logger.log(level, "%s: %s", self.name, message)
+
     def recheck(self, relays: Iterable["Relay"]) -> None:
         """Mark outputs for the next `reconcile`."""
         for relay in relays:

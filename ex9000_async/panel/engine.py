@@ -10,7 +10,7 @@ from typing import Any
 import anyio
 
 from ..settings import OutputSettings, PanelSettings
-from .core import Core, Stage, logger
+from .core import Core, Stage
 from .keeper import Keeper
 from .line import Line
 from .module import Module
@@ -173,10 +173,7 @@ class Engine:
         await tasks.outlast([self._all_of(workers), *unless], self._closing_time())
         for worker, keeper in workers.items():
             if not (worker.finished.done() or any(future.done() for future in unless)):
-                logger.error(
-                    "%s: module %s may have outputs left on: it did not answer in time",
-                    *(self.core.name, keeper.module.name),
-                )
+                keeper.report_left_on("it did not answer in time.")
         await self._stop(workers)
 
     def _closing_time(self) -> float:

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import logging
 import math
 
 from ..errors import (
@@ -12,7 +13,7 @@ from ..errors import (
     WatchdogTrippedError,
 )
 from ..values import Priority
-from .core import Stage, logger
+from .core import Stage
 from .module import Module
 from .relay import Relay
 from .states import Contact, Hold, Purpose, Setup
@@ -51,9 +52,7 @@ class Keeper:
                     await self._set_up()
                 except Ex9000Error as error:
                     if module.setup is not Setup.FAILED and module.contact is Contact.UP:
-                        logger.warning(
-                            "%s: %s is not set up: %s", self._core.name, module.name, error
-                        )
+                        self._core.log(f"module {module.name} is not set up: {error}")
                     module.setup, module.setup_error = Setup.FAILED, error
                 else:
                     module.setup = Setup.DONE
@@ -91,10 +90,9 @@ class Keeper:
         except OutputsWouldMoveError:
             if module.hold is Hold.NONE:
                 module.hold = Hold.UNSAFE
-                logger.warning(
-                    '%s: module %s refuses "on" until reset(), as storing its safe values would '
-                    "move its outputs",
-                    *(self._core.name, module.name),
+                self._core.log(
+                    f'module {module.name} refuses "on" until reset(), as storing its safe values '
+                    "would move its outputs"
                 )
             return False
         return True
@@ -176,7 +174,7 @@ class Keeper:
                     raise RejectedError(f"its outputs are {int(found):#x}, not {self._safe:#x}")
                 await module.device.disarm_watchdog()
         except Ex9000Error as error:
-            self._left(error)
+            self.report_left_on(str(error))
 
     async def abandon(self) -> None:
         """Switch off without the rules' help, after a crash. A watchdog stays armed."""
@@ -186,11 +184,10 @@ class Keeper:
             if relays:
                 await self.module.urgent.set_outputs({relay.channel: False for relay in relays})
         except Ex9000Error as error:
-            self._left(error)
+            self.report_left_on(str(error))
 
-    def _left(self, error: Ex9000Error) -> None:
+    def report_left_on(self, why: str) -> None:
+        """Log that closing could not confirm its outputs."""
         armed = "" if self._watchdog is None else " Its watchdog is not disarmed."
-        name = self.module.name
-        logger.error(
-            "%s: module %s may have outputs left on: %s%s", self._core.name, name, error, armed
-        )
+        message = f"module {self.module.name} may have outputs left on: {why}{armed}"
+        self._core.log(message, logging.ERROR)

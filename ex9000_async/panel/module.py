@@ -14,7 +14,6 @@ import attrs
 from ..errors import Ex9000Error
 from ..settings import ModuleSettings
 from ..values import Event, EventKind, Priority
-from .core import logger
 from .signals import Meter, Sensor, Signal
 from .states import Contact, Hold, Phase, Setup
 from .tasks import resolve
@@ -36,6 +35,7 @@ class Module:
         self.device = line.bus.device(
             settings.address, settings.model, protocol=settings.protocol, checksum=settings.checksum
         )
+        self.preferred = self.device.with_options(priority=Priority.HIGH)
         self.urgent = self.device.with_options(priority=Priority.URGENT)
         self.sensors: list[Sensor] = []
         self.relays: list[Relay] = []
@@ -122,7 +122,7 @@ class Module:
         if self._all_forgotten:
             return
         if self.contact is not Contact.LOST:
-            logger.warning("%s: module %s is not known: %s", self.core.name, self.name, reason)
+            self.core.log(f"module {self.name} is not known: {reason}")
         self.contact, self._all_forgotten = Contact.LOST, True
         self._last_inputs = self._last_outputs = None
         for signal in self.signals:
@@ -177,7 +177,7 @@ class Module:
     def report(self, kind: EventKind, message: str) -> None:
         """Log and emit an event of the panel's own."""
         level = logging.ERROR if kind is EventKind.OUTPUT_STUCK else logging.INFO
-        logger.log(level, "%s: %s", self.core.name, message)
+        self.core.log(message, level)
         event = PanelEvent(
             kind=kind,
             time=time.time(),

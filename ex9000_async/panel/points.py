@@ -55,17 +55,8 @@ class Switch(Point):
             TypeError: `value` is not True, False or None.
         """
         wanted = None if value is None else _checks.flag("value", value)
-        signal = self._signal
-        signal.core.check_call(while_closing=True)
-        if signal.value is wanted:
-            return
-        waiter: asyncio.Future[bool] = signal.core.loop.create_future()
-        signal.waiters[waiter] = wanted
-        try:
-            if not await waiter:
-                raise signal.core.closed_error()
-        finally:
-            del signal.waiters[waiter]
+        self._signal.core.check_call(while_closing=True)
+        await self._signal.wait_for(wanted)
 
 
 class InputPoint(Switch):

@@ -5,10 +5,23 @@ import contextlib
 import math
 
 from ..errors import Ex9000Error
-from ..values import Priority
 from .line import Freshness
 from .module import Module
 from .states import Contact
+
+
+async def _read(module: Module, calls: set[str], *, preferred: bool) -> None:
+    device = module.preferred if preferred else module.device
+    module.poll_began()
+    if "read_io" in calls:
+        state = await device.read_io()
+        module.note_inputs(state.inputs.mask)
+        module.note_outputs(state.outputs.mask)
+    if "read_inputs" in calls:
+        module.note_inputs((await device.read_inputs()).mask)
+        module.core.reconcile()  # A stop does not wait for the next read.
+    if "read_outputs" in calls:
+        module.note_outputs((await device.read_outputs()).mask)
 
 
 async def poll_io(module: Module, calls: set[str], offset: float, guarding: bool) -> None:
@@ -21,32 +34,20 @@ async def poll_io(module: Module, calls: set[str], offset: float, guarding: bool
         guarding: Whether an output requires one of its points.
     """
     core, line, interval = module.core, module.line, module.settings.interval
-    now, routine = core.loop.time, module.device
-    preferred = routine.with_options(priority=Priority.HIGH) if guarding else routine
-    reads_inputs, reads_outputs = "read_inputs" in calls, "read_outputs" in calls
-    reads_both = "read_io" in calls or not calls
+    now = core.loop.time
     freshness = Freshness(interval, module.lose_contact, now())
     due = now() + interval * (1 - offset)
     with line.keeping_fresh(freshness) if calls else contextlib.nullcontext():
         while True:
             began = now()
             overloaded = began < line.overloaded_until
-            device = routine if overloaded else preferred
             in_contact = module.contact is Contact.UP
-            module.poll_began()
+            # Two reads would each wait a round of an overloaded line. And when contact is made,
+            # the points of both sides must become known together.
+            together = not calls or (len(calls) == 2 and (overloaded or not in_contact))
+            preferred = guarding and not overloaded
             try:
-                # Two reads would each wait a round of an overloaded line. And when contact is
-                # made, the points of both sides must become known together.
-                if reads_both or (len(calls) == 2 and (overloaded or not in_contact)):
-                    state = await device.read_io()
-                    module.note_inputs(state.inputs.mask)
-                    module.note_outputs(state.outputs.mask)
-                else:
-                    if reads_inputs:
-                        module.note_inputs((await device.read_inputs()).mask)
-                        core.reconcile()
-                    if reads_outputs:
-                        module.note_outputs((await device.read_outputs()).mask)
+                await _read(module, {"read_io"} if together else calls, preferred=preferred)
             except Ex9000Error as error:
                 module.lose_contact(error.reason)
             else:

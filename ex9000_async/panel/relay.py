@@ -17,7 +17,7 @@ from ..errors import Ex9000Error, InterlockError, WatchdogTrippedError
 from ..settings import OutputSettings
 from ..values import EventKind
 from . import rules, writing
-from .core import Stage, logger
+from .core import Stage
 from .module import Module
 from .signals import Signal
 from .states import Hold, Outcome, Phase, Purpose, Request
@@ -66,6 +66,11 @@ class Relay(Signal):
         return self.phase not in (Phase.RESTING, Phase.SWITCHING_ON)
 
     @property
+    def off_under_way(self) -> bool:
+        """Whether its off has been handed to the bus."""
+        return self.phase is Phase.SWITCHING_OFF
+
+    @property
     def coming_on(self) -> bool:
         """Whether a request for "on" waits or is under way."""
         return self.request is not None
@@ -85,7 +90,7 @@ class Relay(Signal):
         request.purpose, self._confirmed = purpose, None
         outcome: Outcome = self.core.loop.create_future()
         request.callers[outcome] = seconds
-        self._enter(self.phase)
+        self._recheck()
         self.core.reconcile()
         try:
             return await outcome
@@ -134,10 +139,10 @@ class Relay(Signal):
             error = writing.retold(error, may_have_applied=True)
             self._on_in_doubt(request)
         elif request.purpose is Purpose.RESTORE:
-            logger.warning("%s: %s is not restored: %s", self.core.name, self.name, error.reason)
+            self.core.log(f"{self.name} is not restored: {error.reason}")
         for caller in request.callers:
             resolve(caller, error)
-        self._enter(self.phase)
+        self._recheck()
 
     # The step.
 
@@ -145,7 +150,7 @@ class Relay(Signal):
         """Do whatever the rules and the wishes call for at this moment."""
         if self.may_be_on and not self.going_off:
             if rule := rules.broken_rule(self, now):
-                logger.warning("%s: switching %s off: %s", self.core.name, self.name, rule)
+                self.core.log(f"switching {self.name} off: {rule}")
                 self.order_off(rule)
             elif now >= rules.timer_ends(self):
                 self.order_off("its time has run out")
@@ -180,6 +185,9 @@ class Relay(Signal):
 
     def _enter(self, phase: Phase) -> None:
         self.phase = phase
+        self._recheck()
+
+    def _recheck(self) -> None:
         self.core.recheck([self, *self.watchers])
 
     def _wake_at(self, when: float) -> None:
@@ -196,7 +204,9 @@ class Relay(Signal):
     # What the module says.
 
     async def _write_on(self, request: Request, went_on: float) -> None:
-        if error := rules.refusal(self, request.purpose, self.core.loop.time()):
+        """`went_on` is when the write was decided on, or minus infinity if `on_since` stands."""
+        error = rules.refusal(self, request.purpose, self.core.loop.time())
+        if error is not None:
             # A shutdown has begun since this was decided.
             self.core.recheck([self])
             self.core.reconcile()
@@ -268,7 +278,7 @@ class Relay(Signal):
             self.may_be_on = True
             self.on_since = now if self.on_since is None else self.on_since
             self.show(True)
-            self._enter(self.phase)
+            self._recheck()
             if self.module.hold is not Hold.TRIPPED:
                 self.restorable = self.settings.restore and not self.going_off
                 self.retry_off()
@@ -284,10 +294,8 @@ class Relay(Signal):
             self.on_since, self.until = None, math.inf
         self.may_be_on = self.restorable = False
         self.show(False)
-        if self.phase is Phase.OFF_DUE:
-            self._enter(self.phase)  # Its callers wait for a write.
-        else:
-            self._enter(Phase.RESTING)
+        # The callers of an off that is due wait for its write.
+        self._enter(Phase.OFF_DUE if self.phase is Phase.OFF_DUE else Phase.RESTING)
         if self._reported_stuck:
             self._reported_stuck = False
             self.module.report(EventKind.OUTPUT_SETTLED, f"{self.name} is off now")

@@ -83,7 +83,7 @@ def broken_rule(relay: "Relay", now: float) -> str | None:
 def off_must_wait(relay: "Relay") -> bool:
     """Whether outputs that require this one go off first. A stop waits for nothing."""
     for need in relay.requires:
-        if need.value is not True or getattr(need, "phase", None) is Phase.SWITCHING_OFF:
+        if need.value is not True or need.off_under_way:
             return False
     if any(partner.value is True for partner in relay.partners):
         return False

@@ -26,12 +26,17 @@ class Signal:
         self.value: Any = None
         #: The outputs whose rules look at this point.
         self.watchers: list[Relay] = []
-        #: The calls of `wait_for`, with the value that each wants. False ends one unfulfilled.
-        self.waiters: dict[asyncio.Future[bool], bool | None] = {}
+        # The calls of `wait_for`, with the value that each wants. False ends one unfulfilled.
+        self._waiters: dict[asyncio.Future[bool], bool | None] = {}
 
     @property
     def going_off(self) -> bool:
         """Whether the panel has decided to switch it off, and has not succeeded yet."""
+        return False
+
+    @property
+    def off_under_way(self) -> bool:
+        """Whether its off has been handed to the bus."""
         return False
 
     @property
@@ -45,9 +50,21 @@ class Signal:
             self.value = value
             self.core.changes.put(PanelChange(self.name, value, time.time()))
             self.core.recheck(self.watchers)
-            for waiter, wanted in self.waiters.items():
+            for waiter, wanted in self._waiters.items():
                 if wanted is value:
                     resolve(waiter, True)
+
+    async def wait_for(self, value: bool | None) -> None:
+        """Return once it has this value, or raise as the panel closes."""
+        if self.value is value:
+            return
+        waiter: asyncio.Future[bool] = self.core.loop.create_future()
+        self._waiters[waiter] = value
+        try:
+            if not await waiter:
+                raise self.core.closed_error()
+        finally:
+            del self._waiters[waiter]
 
     def forget(self) -> None:
         """Its module is out of contact."""
@@ -55,7 +72,7 @@ class Signal:
 
     def close(self) -> None:
         """End every call that waits for it."""
-        for waiter in self.waiters:
+        for waiter in self._waiters:
             resolve(waiter, False)
         self.value = None
 
