@@ -6,9 +6,12 @@ import logging
 import math
 
 from ..errors import (
+    BadReplyError,
     Ex9000Error,
     InterlockError,
+    NoReplyError,
     OutputsWouldMoveError,
+    PortError,
     RejectedError,
     WatchdogTrippedError,
 )
@@ -100,36 +103,47 @@ class Keeper:
     async def reset(self) -> None:
         """Clear a trip, arm again, store the safe values, and let the outputs go on again."""
         module = self.module
-        if self._watchdog is None and module.hold is Hold.NONE:
+        if self._watchdog is None and not module.relays:
             return
         async with self._turn:
             self._core.check_call()
             try:
-                await self._device.clear_watchdog()
-                if self._watchdog is None:
-                    # Another program armed it. Nothing here feeds it, so it would trip again.
-                    await self._device.disarm_watchdog()
-                else:
-                    await self._arm(self._watchdog)
-                if module.hold is Hold.TRIPPED:
-                    module.hold = Hold.UNSAFE
-                module.retry_offs()
-                self._core.reconcile()
-                if self._watchdog is not None and not await self._store_safe_values():
-                    await self._go_safe("the panel is being reset")
-                    # The outputs show the value now. If not, a poll or a caller came between.
-                    if not await self._store_safe_values():
-                        raise InterlockError(
-                            f"the outputs of module {module.name} moved during the reset",
-                            advice="Call reset() again",
-                        )
-                if module.hold is Hold.UNSAFE:
-                    module.hold = Hold.NONE
-                if module.setup is Setup.FAILED:
-                    module.doubt()
+                await self._reset()
+            except (NoReplyError, BadReplyError, PortError):
+                # Otherwise nothing is known to need a reset, and it is set up when it answers.
+                if self._armed or module.hold is not Hold.NONE:
+                    raise
             finally:
                 module.update()
                 self._core.reconcile()
+
+    async def _reset(self) -> None:
+        module = self.module
+        if self._watchdog is not None:
+            await self._device.clear_watchdog()
+            await self._arm(self._watchdog)
+        elif module.hold is Hold.TRIPPED or await self._device.read_tripped():
+            module.note_trip()
+            await self._device.clear_watchdog()
+            # Another program armed it. Nothing here feeds it, so it would trip again.
+            await self._device.disarm_watchdog()
+        # From here on, TRIPPED means a new trip, which this reset must not acknowledge.
+        if module.hold is Hold.TRIPPED:
+            module.hold = Hold.UNSAFE
+        module.retry_offs()
+        self._core.reconcile()
+        if self._watchdog is not None and not await self._store_safe_values():
+            await self._go_safe("the panel is being reset")
+            # The outputs show the value now. If not, a poll or a caller came between.
+            if not await self._store_safe_values():
+                raise InterlockError(
+                    f"the outputs of module {module.name} moved during the reset",
+                    advice="Call reset() again",
+                )
+        if module.hold is Hold.UNSAFE:
+            module.hold = Hold.NONE
+        if module.setup is Setup.FAILED:
+            module.doubt()
 
     async def _switch_off(self, relays: list[Relay], reason: str) -> None:
         errors = [await outcome for outcome in [relay.switch_off(reason) for relay in relays]]

@@ -126,6 +126,8 @@ class Panel:
 
         Raises:
             Ex9000Error: A module could not be reset. The others were, and it is not tried again.
+                An absent module is no error, unless this panel has armed it or seen it trip.
+            BusClosedError: The panel has closed.
             UnsupportedError: The panel is read-only.
         """
         self._core.check_call()

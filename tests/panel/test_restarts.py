@@ -216,6 +216,67 @@ async def test_reset_with_a_module_absent_resets_the_rest_and_is_not_remembered(
         assert panel.modules["b"] == TRIPPED
 
 
+@pytest.mark.parametrize("absent", ["module", "port"])
+async def test_a_module_that_never_appeared_does_not_fail_a_reset(protocol, absent):
+    station = guarded(protocol)
+    station.modules["b"].disconnect() if absent == "module" else station.lines["yard"].unplug()
+    async with station.opening() as panel:
+        await panel.outputs["pump"].set(True)
+        await station.outage(2)
+        await panel.reset()
+        assert station.a.watchdog == ARMED
+
+
+@pytest.mark.parametrize("trips", ["before opening", "after opening"])
+async def test_reset_clears_a_trip_that_nothing_has_shown_yet(protocol, trips):
+    station = Station(protocol, outputs={"pump": at("a", 0)})
+    async with station.earlier_program() as device:
+        await device.arm_watchdog(2)
+    await asyncio.sleep(3 * (trips == "before opening"))
+    async with station.opening() as panel:
+        if trips == "after opening":
+            await asyncio.sleep(3)
+        await panel.reset()
+        await panel.outputs["pump"].set(True)
+        await asyncio.sleep(5)
+        assert (station.a.trips, station.is_on("pump")) == (1, True)
+
+
+async def test_a_trip_that_no_poll_saw_leaves_nothing_to_restore(protocol):
+    modules, outputs = {"a": {"watchdog": 1, "interval": 60}}, {"pump": at("a", 0, restore=True)}
+    station = Station(protocol, modules, outputs=outputs)
+    async with station.ready() as panel:
+        await panel.outputs["pump"].set(True)
+        station.line.inject("lost_request", times=None)
+        await asyncio.sleep(1.1)
+        station.line.clear_faults()
+        with pytest.MonkeyPatch.context() as patch:
+            # The first reading of the outputs then comes after the reset.
+            read, may_read = ex.Device.read_outputs, asyncio.Event()
+
+            async def read_late(device):
+                await may_read.wait()
+                return await read(device)
+
+            patch.setattr(ex.Device, "read_outputs", read_late)
+            await panel.reset()
+            may_read.set()
+        await asyncio.sleep(5)
+        assert (station.a.trips, panel.modules["a"]) == (1, FINE)
+        assert (panel.outputs["pump"].value, len(station.spans("pump"))) == (False, 1)
+
+
+async def test_outputs_that_change_by_themselves_have_the_module_set_up_again(protocol):
+    station = guarded(protocol)
+    await station.leave_on("pump")  # The bus never wrote it, so the bus sees no restart.
+    async with station.ready() as panel:
+        station.a._state.safe = 0b1111  # As in a spare that is armed already.
+        station.a._state.write_outputs(0b1111, 0)
+        await asyncio.sleep(1)
+        assert (station.a.safe_outputs, panel.modules["a"]) == (0, FINE)
+        assert station.is_on("pump")
+
+
 async def test_safe_values_that_can_be_stored_in_place_are_stored_once(protocol):
     station = guarded(protocol)
     async with station.earlier_program() as device:
