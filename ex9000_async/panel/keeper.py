@@ -23,6 +23,8 @@ from .states import Contact, Hold, Purpose, Setup
 
 # Arming counts as a heartbeat even if it fails, so it must not be tried at a steady pace.
 _FIRST_RETRY, _SLOWEST_RETRY = 0.5, 300.0
+# How long closing goes on with an off that has failed. The bus reopens a lost port within 1 s.
+_PATIENCE_AT_CLOSING = 1.2
 
 
 class Keeper:
@@ -33,8 +35,7 @@ class Keeper:
         # These take several frames each, which no poll should have to wait behind.
         self._device = module.device.with_options(priority=Priority.NORMAL)
         self._watchdog = None if self._core.read_only else module.settings.watchdog
-        # The mask of the outputs that a trip switches on.
-        self._safe = sum(r.bit for r in module.relays if r.settings.safe) if self._watchdog else 0
+        self._safe = sum(relay.bit for relay in module.relays if relay.settings.safe)
         self._armed = False
         self._turn = asyncio.Lock()
 
@@ -153,7 +154,7 @@ class Keeper:
     async def _go_safe(self, reason: str) -> None:
         """Drive the outputs to their safe values in the order and at the pace of their rules."""
         relays = self.module.relays
-        await self._switch_off([relay for relay in relays if not relay.settings.safe], reason)
+        await self._switch_off(self._not_to_be_left_on(), reason)
         unnamed = set(range(self.module.settings.model.outputs)) - {r.channel for r in relays}
         if unnamed:
             await self.module.device.set_outputs(dict.fromkeys(unnamed, False))
@@ -162,23 +163,39 @@ class Keeper:
                 raise error
 
     def _not_to_be_left_on(self) -> list[Relay]:
+        if self._watchdog is not None:
+            return [relay for relay in self.module.relays if not relay.settings.safe]
         return [
             relay
             for relay in self.module.relays
-            if self._watchdog is not None
-            or relay.requires
+            if relay.requires
             or relay.partners
             or relay.settings.max_on
             or relay.until < math.inf
             or relay.going_off
         ]
 
+    async def _insist_on_off(self, reason: str) -> None:
+        """Switch off, and wait a little if that fails, since no watchdog will do it later."""
+        relays = self._not_to_be_left_on()
+        gives_up = self._core.loop.time() + _PATIENCE_AT_CLOSING
+        try:
+            await self._switch_off(relays, reason)
+        except Ex9000Error:
+            # The offs are owed now, and so go out as soon as the module answers.
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout_at(gives_up):
+                    for relay in [relay for relay in relays if relay.may_be_on]:
+                        await relay.wait_for(False)
+            if not all(relay.known_off for relay in relays):
+                raise
+
     async def park(self) -> None:
         """Leave the module as it may stay when the panel has closed."""
         module, reason = self.module, "the panel is closing"
         try:
             if self._watchdog is None:
-                await self._switch_off(self._not_to_be_left_on(), reason)
+                await self._insist_on_off(reason)
                 return
             with contextlib.suppress(WatchdogTrippedError):
                 await self._go_safe(reason)
@@ -192,7 +209,7 @@ class Keeper:
 
     async def abandon(self) -> None:
         """Switch off without the rules' help, after a crash. A watchdog stays armed."""
-        relays = [relay for relay in self._not_to_be_left_on() if not self._safe & relay.bit]
+        relays = self._not_to_be_left_on()
         relays += [relay for relay in self.module.relays if relay.coming_on]
         try:
             if relays:

@@ -104,6 +104,25 @@ async def test_an_absent_module_stays_armed_and_holds_nothing_up(protocol, wait,
 
 
 @virtual_time
+@pytest.mark.parametrize("back_after", [0, 0.1, None])
+async def test_an_off_that_no_watchdog_backs_waits_a_little_for_its_port(
+    protocol, back_after, caplog
+):
+    station = Station(protocol, outputs={"pump": at("a", 0, max_on=600), "lamp": at("a", 1)})
+    async with station.ready() as panel:
+        await panel.outputs["pump"].set(True)
+        await panel.outputs["lamp"].set(True)
+        station.line.unplug()
+        await asyncio.sleep(10)
+        if back_after is not None:
+            asyncio.get_running_loop().call_later(back_after, station.line.plug_in)
+        began = now()
+    assert now() - began < 1.3
+    assert station.a.outputs == (0b11 if back_after is None else 0b10)
+    assert ("may have outputs left on" in caplog.text) == (back_after is None)
+
+
+@virtual_time
 async def test_closing_clears_no_trip(protocol):
     station = plant(protocol)
     async with station.ready() as panel:

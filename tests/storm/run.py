@@ -13,6 +13,7 @@ import random
 import tomllib
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import ex9000_async as ex
 from ex9000_async import sim
@@ -170,7 +171,9 @@ class Storm:
     async def kill(self):
         self.counts["kills"] += 1
         self.program.kill()
-        await self.program.end()
+        # A dead program does not wait for its ports to come back.
+        with mock.patch("ex9000_async.panel.keeper._PATIENCE_AT_CLOSING", 0):
+            await self.program.end()
 
     def any_call(self, panel, name, rng):
         on = rng.random() < 0.65
