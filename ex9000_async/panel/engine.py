@@ -14,7 +14,7 @@ from .core import Core, Stage
 from .keeper import Keeper
 from .line import Line
 from .module import Module
-from .polling import poll_counters, poll_io
+from .polling import CounterPoll, poll_io
 from .relay import Relay
 from .signals import Meter, Sensor, Signal
 from .tasks import Worker, cancelled_tasks_end, resolve
@@ -111,7 +111,7 @@ class Engine:
         poll = functools.partial(poll_io, module, set(polls), offset, guarding)
         start(f"polls of {module.name}", poll)
         if channels:
-            start(f"counters of {module.name}", functools.partial(poll_counters, module, channels))
+            start(f"counters of {module.name}", CounterPoll(module, channels).run)
 
     async def aclose(self) -> None:
         """Close, and wait for that. A cancellation is passed on only afterwards."""

@@ -43,6 +43,8 @@ class Module:
 
         self.contact, self.setup, self.hold = Contact.UNTRIED, Setup.DUE, Hold.NONE
         self.status = ModuleStatus(online=False, tripped=False, refusing=False)
+        #: Why its contact was last lost.
+        self.lost_because = ""
         self.setup_error: Ex9000Error | None = None
         self.setup_wanted = asyncio.Event()
         self.setup_wanted.set()
@@ -93,6 +95,8 @@ class Module:
         for sensor in self.sensors:
             if changed & sensor.bit and sensor.sample(inputs, now):
                 self._debouncing |= sensor.bit
+        if self.name in self.core.unready:
+            self._note_ready()
 
     def note_outputs(self, outputs: int) -> None:
         """Take a reading of the outputs, which was asked for after `poll_began`."""
@@ -123,7 +127,7 @@ class Module:
             return
         if self.contact is not Contact.LOST:
             self.core.log(f"module {self.name} is not known: {reason}")
-        self.contact, self._all_forgotten = Contact.LOST, True
+        self.contact, self.lost_because, self._all_forgotten = Contact.LOST, reason, True
         self._last_inputs = self._last_outputs = None
         for signal in self.signals:
             signal.forget()
@@ -154,11 +158,15 @@ class Module:
         if status != self.status:
             self.status = status
             self.core.module_changes.put(PanelChange(self.name, status, time.time()))
-        counted = all(meter.value is not None for meter in self.meters)
-        self.core.note_ready(self.name, status.online and counted and self.setup is Setup.DONE)
+        self._note_ready()
         self.core.recheck(self.relays)
         for signal in self.signals:
             self.core.recheck(signal.watchers)
+
+    def _note_ready(self) -> None:
+        set_up = self.contact is Contact.UP and self.setup is Setup.DONE
+        known = all(signal.value is not None for signal in (*self.sensors, *self.meters))
+        self.core.note_ready(self.name, set_up and known)
 
     def hear(self, event: Event) -> None:
         """Act on an event of the bus that concerns this module or its whole line."""

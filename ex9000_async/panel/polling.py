@@ -63,36 +63,58 @@ async def poll_io(module: Module, calls: set[str], offset: float, guarding: bool
                 due += interval * max(1, math.ceil((now() - due) / interval))
 
 
-async def poll_counters(module: Module, channels: tuple[int, ...]) -> None:
-    """Read a module's counters for ever, beside its other polls so that no stop waits for them."""
-    interval, now = module.settings.interval, module.core.loop.time
-    meters = [(meter, channels.index(meter.channel)) for meter in module.meters]
+class CounterPoll:
+    """Reads a module's counters, beside its other polls so that no stop waits for them."""
 
-    def forget(reason: str) -> None:
-        if meters[0][0].value is not None:
-            for meter, _ in meters:
+    def __init__(self, module: Module, channels: tuple[int, ...]) -> None:
+        self._module, self._channels = module, channels
+        self._interval = module.settings.interval
+        self._freshness = Freshness(self._interval, self._forget, module.core.loop.time())
+        self._refused = False
+
+    @property
+    def _known(self) -> bool:
+        return self._module.meters[0].value is not None
+
+    async def run(self) -> None:
+        """Poll for ever."""
+        module = self._module
+        with module.line.keeping_fresh(self._freshness):
+            while True:
+                try:
+                    await self._watch()
+                except Ex9000Error as error:
+                    if not self._refused:
+                        module.core.log(f"module {module.name} is not being counted: {error}")
+                    self._refused = True
+                    self._forget(error.reason)
+                    await asyncio.sleep(self._interval)
+
+    async def _watch(self) -> None:
+        """Add to the totals so far, until the module refuses. An outage does not end this."""
+        module, last = self._module, None
+        before = {meter: meter.pulses for meter in module.meters}
+        watch = module.device.watch_pulses(self._interval, channels=self._channels)
+        async with contextlib.aclosing(watch):
+            async for pulses in watch:
+                if not pulses.reachable:
+                    self._forget("the counters were not read")
+                    continue
+                module.counters_time, self._refused = pulses.time, False
+                self._freshness.confirmed = module.core.loop.time()
+                if pulses.totals == last and self._known:
+                    continue
+                was_known, last = self._known, pulses.totals
+                for meter, earlier in before.items():
+                    meter.count(earlier + last[self._channels.index(meter.channel)])
+                if not was_known:
+                    module.update()
+
+    def _forget(self, reason: str) -> None:
+        module = self._module
+        if self._known:
+            for meter in module.meters:
                 meter.forget()
             module.update()
-
-    freshness = Freshness(interval, forget, now())
-    with module.line.keeping_fresh(freshness):
-        while True:
-            before, last = [meter.pulses for meter, _ in meters], None
-            watch = module.device.watch_pulses(interval, channels=channels)
-            try:
-                async with contextlib.aclosing(watch):
-                    async for pulses in watch:
-                        if not pulses.reachable:
-                            forget("the counters were not read")
-                            continue
-                        module.counters_time, freshness.confirmed = pulses.time, now()
-                        known = meters[0][0].value is not None
-                        if pulses.totals != last or not known:
-                            last = pulses.totals
-                            for (meter, place), earlier in zip(meters, before, strict=True):
-                                meter.count(earlier + last[place])
-                        if not known:
-                            module.update()
-            except Ex9000Error as error:
-                forget(error.reason)
-                await asyncio.sleep(interval)
+            # A module that has only counters is not polled otherwise, and would stay online.
+            module.poll_within(0)

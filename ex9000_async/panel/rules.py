@@ -103,8 +103,8 @@ def refusal(relay: "Relay", purpose: Purpose, now: float) -> Ex9000Error | None:
     if module.contact is Contact.LOST:
         kind = DeviceOfflineError if module.line.bus.connected else PortError
         return kind(
-            f"module {module.name} is out of contact, so nothing was sent",
-            advice="Check its port, power and wiring; the panel takes it up when it answers",
+            f"module {module.name} is out of contact ({module.lost_because}), so nothing was sent",
+            advice="Check its port, power, wiring and model; the panel takes it up when it answers",
         )
     if relay.phase is Phase.OFF_OWED:
         return InterlockError("it must first go off, and that has not been confirmed")

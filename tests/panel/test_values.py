@@ -8,7 +8,7 @@ import time
 import pytest
 
 import ex9000_async as ex
-from tests.helpers import address_of, collecting, now, running, virtual_time
+from tests.helpers import address_of, collecting, eventually, now, running, virtual_time
 from tests.panel.station import Station, at
 
 pytestmark = virtual_time
@@ -143,11 +143,51 @@ async def test_time_unseen_does_not_count_toward_a_debounce(protocol):
         station.set_input("float", True)
         await asyncio.sleep(0.3)
         await station.outage(3)
-        await panel.ready()
+        await eventually(lambda: panel.modules["a"].online)
         await asyncio.sleep(1)
         station.set_input("float", False)
         await asyncio.sleep(3)
         assert of(changes, "float") == [False, None, False]
+
+
+async def test_ready_waits_for_an_input_that_changed_during_an_outage(protocol):
+    station = Station(protocol, inputs={"float": at("a", 0, debounce=2)})
+    async with station.ready() as panel:
+        station.set_input("float", True)
+        station.a.disconnect()
+        await panel.inputs["float"].wait_for(None)
+        station.a.reconnect()
+        await asyncio.wait_for(panel.ready(), 5)
+        assert panel.inputs["float"].value is True
+
+
+async def test_a_module_with_only_counters_is_not_online_while_it_is_garbled(protocol):
+    station = Station(protocol, counters={"flow": at("a", 0)})
+    async with station.ready() as panel:
+        station.line.inject("truncated", times=None)
+        station.a.pulse_input(0, 7)
+        await asyncio.sleep(3)
+        assert (panel.counters["flow"].value, panel.modules["a"].online) == (None, False)
+        station.line.clear_faults()
+        await asyncio.wait_for(panel.ready(), 5)
+        assert panel.counters["flow"].value == 7
+
+
+async def test_a_module_that_refuses_its_polls_says_why(caplog):
+    station = Station("modbus", outputs={"pump": at("a", 0)}, counters={"flow": at("a", 0)})
+    async with station.ready() as panel:
+        station.a.pulse_input(0, 5)
+        await asyncio.sleep(1)
+        station.line.inject_exception(2, times=None)
+        await asyncio.sleep(3)
+        with pytest.raises(ex.NoReplyError, match="exception 2"):
+            await panel.outputs["pump"].set(True)
+        assert caplog.text.count("module a is not being counted") == 1
+        station.line.clear_faults()
+        await panel.ready()
+        station.a.pulse_input(0, 2)
+        await asyncio.sleep(1)
+        assert panel.counters["flow"].value == 7
 
 
 async def test_a_module_is_polled_once_an_interval_for_what_its_points_need(protocol):
