@@ -129,6 +129,17 @@ class Points:
                 yield f"{name} {'on' if now.outputs[channel] else 'off'}"
 
 
+def _as_verb(word: str) -> str:
+    return word.lower().replace("_", "-")
+
+
+def _is_short_set(text: str, words: list[str]) -> bool:
+    """Whether "set" is left out: `tank_low on`, or `1 3=on` as `ex9000 write` spells it."""
+    if _as_verb(words[0]) in _USAGE:
+        return "=" in text and len(words) == 2  # A point may be named like a command.
+    return "=" in text or (len(words) > 1 and words[-1].lower() in ("on", "off"))
+
+
 class Controls:
     """Obeys typed lines, and reports each thing done with `say` and each mistake with `note`."""
 
@@ -145,21 +156,19 @@ class Controls:
                 raise ValueError(f"a line has at most {LONGEST_LINE} characters")
             text = line.decode("utf-8-sig", "replace").partition("#")[0]
             if words := text.replace("=", " ").split():
-                # `1 3=on` is how `ex9000 write` spells it.
-                short = "=" in text and (len(words) == 2 or words[0].lower() not in _USAGE)
-                self._obey(*(["set", *words] if short else words))
+                self._obey(*(["set", *words] if _is_short_set(text, words) else words))
         except ValueError as error:
             self._note(f"error: {error}")
 
     def _obey(self, verb: str, *words: str) -> None:
-        verb = verb.lower().replace("_", "-")
+        typed, verb = verb, _as_verb(verb)
         if verb in ("help", "?"):
             for name, (arguments, meaning) in _USAGE.items():
                 self._say(f"{f'{name} {arguments}':<27}{meaning}")
             self._say(self._names.legend)
             return
         if verb not in _USAGE:
-            raise ValueError(f"{verb[:20]!r} is no command. Type help for a list")
+            raise ValueError(f"{typed[:20]!r} is no command. Type help for a list")
         arguments = _USAGE[verb][0]
         act = self._on_input if arguments.startswith("INPUT") else self._on_module
         if not (words and act(verb, list(words))):

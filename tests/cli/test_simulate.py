@@ -30,7 +30,9 @@ def typed(line):
     return typed
 
 
-@pytest.mark.parametrize("text", ["set 1 3 on", "1 3=on", "\ufeffSET 0x01 3 = ON # button\r"])
+@pytest.mark.parametrize(
+    "text", ["set 1 3 on", "1 3=on", "1 3 on", "\ufeffSET 0x01 3 = ON # button\r"]
+)
 def test_an_input_is_set_as_people_type_it(typed, line, text):
     assert typed(text, "", "# nothing") == ["1 (0x01) input 3 on"]
     assert line[1].inputs == 0b1000
@@ -65,7 +67,7 @@ async def test_a_module_is_disconnected_reconnected_and_power_cycled(typed, line
 @pytest.mark.parametrize(
     ("text", "says"),
     [
-        ("press 1 0", "Type help"),
+        ("press_it 1 0", "'press_it' is no command. Type help"),
         ("set", "set INPUT on|off"),
         ("set 1", "an address and a channel"),
         ("set 1 0", "set INPUT on|off"),
@@ -158,7 +160,7 @@ async def test_a_plant_is_served_at_its_files_port_and_worked_by_name(ex9000, tm
     assert (await server.stdout.readline()).endswith(f"main on {tmp_path}/tty\n".encode())
     async with ex.open_panel(path) as panel, asyncio.timeout(60):
         await panel.ready()
-        server.stdin.write(b"count flow 4\nset tank_low off\nset tank_lo on\nstop_ok=on\n")
+        server.stdin.write(b"count flow 4\ntank_low off\nset tank_lo on\nstop_ok=on\n")
         await panel.inputs["stop_ok"].wait_for(True)
         await panel.outputs["pump"].set(True)
         await server.stdout.readuntil(b"pump on\n")
