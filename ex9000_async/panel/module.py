@@ -53,6 +53,8 @@ class Module:
         self.inputs_time: float | None = None
         self.outputs_time: float | None = None
         self.counters_time: float | None = None
+        #: Whether the outputs that have no point were all off at the last reading.
+        self.unnamed_are_off = False
 
         # Masks of channels. A last reading of None makes the next one go to every point.
         self._last_inputs: int | None = None
@@ -105,6 +107,7 @@ class Module:
             return
         overtaken, now = self._written_during_poll, self.core.loop.time()
         self._last_outputs, self._all_forgotten = None if overtaken else outputs, False
+        self.unnamed_are_off = not outputs & ~sum(relay.bit for relay in self.relays)
         for relay in self.relays:
             if not overtaken & relay.bit:
                 relay.sample(outputs, now)

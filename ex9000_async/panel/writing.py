@@ -8,7 +8,7 @@ import copy
 import functools
 from typing import TYPE_CHECKING, TypeVar
 
-from ..errors import Ex9000Error, WatchdogTrippedError
+from ..errors import Ex9000Error, RejectedError, WatchdogTrippedError
 from .core import Core, Stage
 from .states import Contact
 
@@ -48,10 +48,26 @@ def _send_queued(core: Core) -> None:
         core.tasks.start(f"{module.name} off", functools.partial(_write_off, module, relays))
 
 
+async def _send(module: "Module", relays: list["Relay"]) -> None:
+    """Scattered channels take a frame each, so write the whole module where that is the same."""
+    others = (relay for relay in module.relays if relay not in relays)
+    if (
+        len(relays) > 1
+        and module.contact is Contact.UP
+        and module.unnamed_are_off
+        and all(relay.known_off and not relay.coming_on for relay in others)
+    ):
+        # A module with fewer outputs than the file's model refuses this, but must go off too.
+        with contextlib.suppress(RejectedError):
+            await module.urgent.set_outputs(0)
+            return
+    await module.urgent.set_outputs({relay.channel: False for relay in relays})
+
+
 async def _write_off(module: "Module", relays: list["Relay"]) -> None:
     error, unconfirmed = None, 0
     try:
-        await module.urgent.set_outputs({relay.channel: False for relay in relays})
+        await _send(module, relays)
     except Ex9000Error as failure:
         error, unconfirmed = failure, ~0
     if isinstance(error, WatchdogTrippedError):

@@ -68,6 +68,36 @@ async def test_a_drop_reaches_the_relay_in_an_interval_and_three_transactions(pr
             assert station.spans("pump")[-1][1] - dropped <= 0.1 + 3 * TRANSACTION
 
 
+@pytest.mark.parametrize("beside", [None, "lamp", "unnamed"])
+async def test_scattered_outputs_stop_in_one_frame_unless_another_is_on(protocol, beside):
+    pumps = {f"pump{n}": at("a", n, requires=["ok"]) for n in (0, 2, 4, 6)}
+    outputs = pumps | {"lamp": at("a", 1), "unnamed": at("a", 3)}
+    station = Station(
+        protocol, {"a": {"model": "EX9055"}}, inputs={"ok": at("a", 0)}, outputs=outputs
+    )
+    station.set_input("ok", True)
+    await station.leave_on(*pumps, *filter(None, [beside]))
+    del outputs["unnamed"]
+    async with station.ready():
+        station.set_input("ok", False)
+        began = now()
+        await asyncio.sleep(1)
+        assert station.a.outputs == {None: 0, "lamp": 0b10, "unnamed": 0b1000}[beside]
+        assert len(station.writes(began)) == (4 if beside else 1)
+
+
+async def test_a_module_with_fewer_outputs_than_its_model_is_stopped_too():
+    outputs = {f"pump{n}": at("a", n, requires=["ok"]) for n in (0, 2)}
+    station = Station("dcon", inputs={"ok": at("a", 0)}, outputs=outputs)
+    station.set_input("ok", True)
+    await station.leave_on(*outputs)
+    station.settings["modules"]["a"]["model"] = "EX9044"
+    async with station.ready():
+        station.set_input("ok", False)
+        await asyncio.sleep(1)
+        assert station.a.outputs == 0
+
+
 async def test_a_bounce_does_not_stop_it_and_a_drop_waits_for_the_debounce(protocol):
     station = pump(protocol, debounce=0.3)
     async with station.ready() as panel:
