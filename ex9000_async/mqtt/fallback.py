@@ -58,9 +58,15 @@ class Fallback:
     async def _on(self, output: ex.OutputPoint, began: float) -> None:
         # The panel never owes an "on", so this tries again, but only while the broker is gone.
         while True:
-            with contextlib.suppress(ex.Ex9000Error):
+            try:
                 await output.set(True)
                 return
-            await asyncio.sleep(_RETRY)
+            except (ex.InterlockError, ex.BusClosedError, ex.UnsupportedError) as refusal:
+                # Another try would start the load at the moment when a stop button is released.
+                name = self._panel.settings.name
+                logger.warning("%s: %s is not at its safe value: %s", name, output.name, refusal)
+                return
+            except ex.Ex9000Error:
+                await asyncio.sleep(_RETRY)
             if self._echoes.last_contact >= began:
                 return

@@ -8,7 +8,7 @@ from ex9000_async import mqtt
 from ex9000_async.mqtt import echoes, fallback
 from tests.helpers import now, running, virtual_time
 
-from .station import bridged, guarded, station
+from .station import at, bridged, changed, guarded, station
 
 
 async def test_off_after_acts_on_a_frozen_broker_and_on_a_module_that_was_away(broker):
@@ -61,6 +61,34 @@ async def test_off_after_acts_once_in_each_outage_and_never_after_it(monkeypatch
             plant.modules["gate"].reconnect()
             await broker_answers(10)
             assert not plant.outputs["vent"]
+
+
+@virtual_time
+async def test_a_safe_on_that_a_rule_refused_does_not_come_later(monkeypatch):
+    monkeypatch.setattr(fallback, "clock", now)
+    fan = at("gate", 1, safe=True, requires=["stop_ok"])
+    async with station(changed(outputs={"fan": fan})) as (plant, panel):
+        plant.set_input("stop_ok", False)
+        await panel.outputs["lamp"].set(True)
+        async with running(fallback.Fallback(panel, echoes.Echoes(now()), 5).run()):
+            await plant.expect("lamp", False, within=6)
+            plant.set_input("stop_ok", True)
+            await plant.expect_steady("fan", False, seconds=5)
+
+
+@virtual_time
+@pytest.mark.parametrize("away", [0.3, 1.2])
+async def test_a_safe_on_outlasts_a_module_that_goes_silent_just_then(monkeypatch, away):
+    monkeypatch.setattr(fallback, "clock", now)
+    async with (
+        station(changed(outputs={"fan": at("gate", 1, safe=True)})) as (plant, panel),
+        running(fallback.Fallback(panel, echoes.Echoes(now()), 5).run()),
+    ):
+        await asyncio.sleep(5.49)
+        plant.modules["gate"].disconnect()
+        await asyncio.sleep(away)
+        plant.modules["gate"].reconnect()
+        await plant.expect("fan", True, within=10)
 
 
 async def test_off_after_counts_from_the_start_if_the_broker_never_comes(absent_broker):
