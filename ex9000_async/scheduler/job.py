@@ -164,7 +164,7 @@ class Job(Generic[T]):
     tries: int = attrs.field(init=False, default=0)
     retries: int = attrs.field(init=False, default=0)
     echo_probed: bool = attrs.field(init=False, default=False)
-    #: Whether this step has already waited once for a round of feeds.
+    #: Whether this step has already waited once for feeds or for other calls.
     made_way: bool = attrs.field(init=False, default=False)
     sent: bytes = attrs.field(init=False, default=b"")
     heard: bytes = attrs.field(init=False, default=b"")

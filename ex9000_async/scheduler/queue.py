@@ -65,6 +65,10 @@ class JobQueue:
                 return oldest
         return heads[0] if heads else None
 
+    def has_equal(self, job: Job[Any]) -> bool:
+        """Whether another job waits at this job's priority."""
+        return any(other not in (None, job) for *_, other in self._heaps[job.priority])
+
     def _may_yield(self, top: Job[Any]) -> bool:
         if top.priority is Priority.URGENT:
             return self._urgent_turns >= _URGENT_TURNS_IN_A_ROW

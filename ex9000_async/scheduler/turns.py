@@ -15,7 +15,7 @@ from ..errors import Ex9000Error, NoReplyError
 from ..link.link import Link
 from ..protocol.exchange import Exchange
 from ..values import Priority
-from .job import Ending, Job, Stage
+from .job import Ending, Job, Kind, Stage
 from .keepalive import Feed, Keepalive
 from .pending import PendingJobs, own_copy
 from .quiet import QuietWindows
@@ -23,6 +23,8 @@ from .quiet import QuietWindows
 # The promise is 2 s from the call. The rest is for the adapter and for confirming the write.
 _LONGEST_DELAY = 1.8
 _TRIES_OF_AN_OUTAGE = 3
+# How long a frame of a check-up lets calls of its priority go first.
+_WAY_FOR_CALLS = 0.05
 
 
 @attrs.define
@@ -134,12 +136,17 @@ class Turns:
         return now + self._link.wire.gap_for(step.exchange) + step.patience
 
     def _makes_way(self, step: SendStep, now: float) -> bool:
-        """A check-up that would bring feeds forward waits for them instead, once for each frame."""
+        """Each frame of a check-up waits once, for feeds that it would hurry or for its equals."""
         job, due = step.job, self._keepalive.next_due
-        if job.made_way or now >= due or self._busy_until(step, now) < step.limit:
+        if job.made_way:
+            return False
+        if now < due and self._busy_until(step, now) >= step.limit:
+            self._pending.park(job, due)
+        elif job.kind is Kind.CHECK_UP and self._pending.queue.has_equal(job):
+            self._pending.park(job, now + _WAY_FOR_CALLS)
+        else:
             return False
         job.made_way = True
-        self._pending.park(job, due)
         return True
 
     def _choose(self, now: float) -> tuple[Job[Any] | None, Job[Any] | None]:

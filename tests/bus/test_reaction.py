@@ -136,3 +136,19 @@ async def test_a_probes_late_reply_answers_no_call_that_takes_any_sender(call):
         asyncio.get_running_loop().call_later(0.15, port.incoming.put_nowait, dcon("!03400600"))
         with pytest.raises(ex.NoReplyError):
             await (bus.send_dcon("$05M") if call == "raw" else bus.device(0, "EX9060").read_name())
+
+
+async def test_a_check_up_holds_up_a_high_read_by_one_frame_at_most(protocol):
+    async with rig(protocol, 2) as r:
+        for device in r.devices:
+            await device.arm_watchdog(25)
+            await device.set_outputs(1)
+        rng, passed = random.Random(1), []
+        high = r.device.with_options(priority=ex.Priority.HIGH)
+        for _ in range(600):
+            await asyncio.sleep(rng.uniform(0, 0.1))
+            before = r.bus.stats.transactions
+            await high.read_inputs()
+            passed.append(r.bus.stats.transactions - before - 1)
+        assert max(passed) <= 1
+        assert r.bus.stats.transactions > 650
