@@ -151,3 +151,16 @@ async def test_an_on_does_not_land_late_if_a_busy_line_kept_it_from_its_offline_
         with pytest.raises(ex.NoReplyError, match="not applied"):
             await on
         assert r.module.history == ()
+
+
+async def test_a_neighbours_outage_does_not_add_to_a_queue_until_an_on_is_late(protocol):
+    async with rig(protocol, 3, timeout=0.12 if protocol == "dcon" else 0.2) as r:
+        await r.device.set_outputs(0)
+        r.modules[2].disconnect()
+        writes = [
+            r.devices[1].set_outputs(n % 16) for n in range({"dcon": 120, "modbus": 60}[protocol])
+        ]
+        stop = r.devices[2].with_options(priority=ex.Priority.URGENT).set_outputs(0)
+        began = now()
+        await asyncio.gather(stop, *writes, r.device.set_output(0, True), return_exceptions=True)
+        assert [change.time - began for change in r.module.history] == []
