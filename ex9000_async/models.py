@@ -23,7 +23,8 @@ def _labels(first: str | None, count: int) -> tuple[str, ...]:
 class Model:
     """What the driver must know of a kind of module.
 
-    A model has up to 16 channels of one kind, or up to 8 of each.
+    A model has up to 16 channels of one kind, or up to 8 of each. To describe your own,
+    write `Model("EX9069", inputs=2, outputs=6)`, and give any other attribute by keyword.
 
     Attributes:
         name: Such as "EX9060".
@@ -79,13 +80,14 @@ class Model:
     def check_outputs(self, value: int | Sequence[bool] | Mapping[int, bool]) -> dict[int, bool]:
         """Check a value as `Device.set_outputs` does, with no I/O.
 
+        On an EX9063, for example, `0b101` gives `{0: True, 1: False, 2: True}`.
+
         Args:
             value: A mask with output 0 in bit 0, a state for every output, or a mapping from some
                 channels to their states.
 
         Returns:
-            Each channel that the value sets, with its state. A mask sets every channel, so on an
-            EX9063 `0b101` gives `{0: True, 1: False, 2: True}`.
+            Each channel that the value sets, with its state. A mask sets every channel.
 
         Raises:
             TypeError: The value, a channel or a state has the wrong type.

@@ -5,13 +5,14 @@ import os
 import re
 import shlex
 import sys
+import tomllib
 from pathlib import Path
 from subprocess import PIPE, STDOUT
 
 import pytest
 
 import ex9000_async as ex
-from ex9000_async import sim
+from ex9000_async import mqtt, pytest_plugin, sim
 from tests.helpers import needs_pty, running
 
 ROOT = Path(__file__).parent.parent
@@ -32,7 +33,7 @@ def blocks(language, starting=""):
 
 def files_shown_beside(code):
     """The TOML files on the page of this code, which each begin with a comment that names them."""
-    [text, *_] = [text for text in PAGES.values() if code in text]
+    text = next((text for text in PAGES.values() if code in text), "")
     blocks = re.findall(r"```toml\n(# (\w+\.toml)\n.*?)```", text, re.DOTALL)
     return {name: content for content, name in blocks}
 
@@ -93,6 +94,22 @@ async def test_a_script_runs(code, line, start):
 
 
 @needs_pty
+@pytest.mark.parametrize("code", blocks("pycon"))
+async def test_a_repl_shows_what_is_shown_and_feeds_meanwhile(code, line, start):
+    armed = "arm_watchdog, 2.0)\n"
+    assert armed in code
+    code = code.replace(armed, armed + ">>> import time; time.sleep(2.2)\n")
+    await output_of(await start("-m", "doctest", "session.txt", code=code))
+    assert [change.outputs for change in line[1].history][-2:] == [1, 0]
+    assert (line[1].trips, line[1].watchdog.enabled) == (0, False)
+
+
+@pytest.mark.parametrize("code", blocks("(?:python|pycon)", r"(?s).*\.arm_watchdog"))
+def test_an_example_stores_safe_values_before_it_arms(code):
+    assert ".set_safe_outputs" in code.partition(".arm_watchdog")[0]
+
+
+@needs_pty
 @pytest.mark.parametrize("options", [[], ["--ex9000-port=/dev/ttyUSB0"]], ids=["desk", "lab"])
 @pytest.mark.parametrize("code", blocks("python", r"# test_"))
 async def test_a_rig_passes(code, options, line, start):
@@ -130,6 +147,19 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8"))
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_every_page_is_in_the_navigation_and_the_index():
+    pages = {page.name for page in (ROOT / "docs").glob("*.md")} - {"index.md"}
+    navigation = tomllib.loads((ROOT / ".zensical.toml").read_text())["project"]["nav"]
+    assert pages - set(re.findall(r"[\w-]+\.md", str(navigation))) == set()
+    assert pages - set(re.findall(r"[\w-]+\.md", PAGES[ROOT / "docs" / "index.md"])) == set()
+
+
+def test_the_reference_has_each_public_name_once():
+    public = [f"{module.__name__}.{name}" for module in (ex, sim, mqtt) for name in module.__all__]
+    public += [f"{pytest_plugin.__name__}.{n}" for n in vars(pytest_plugin) if n[:7] == "ex9000_"]
+    assert sorted(re.findall(r"(?m)^::: (\S+)", "".join(PAGES.values()))) == sorted(public)
 
 
 def test_the_table_of_models_is_true():
