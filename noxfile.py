@@ -11,7 +11,7 @@ from pathlib import Path
 
 import nox
 
-nox.options.sessions = ["tests", "lint", "types", "lowest", "old_pytest", "package"]
+nox.options.sessions = ["tests", "lint", "types", "docs", "lowest", "old_pytest", "package"]
 
 ROOT = Path(__file__).parent
 PROJECT = nox.project.load_toml(ROOT / "pyproject.toml")["project"]
@@ -59,6 +59,17 @@ def types(session: nox.Session) -> None:
     session.install("-e", ".[mqtt]", "mypy", "pytest", "pytest-asyncio", "types-pyserial")
     for platform in ("linux", "darwin", "win32"):
         session.run("mypy", "--platform", platform)
+
+
+@nox.session
+def docs(session: nox.Session) -> None:
+    """Build the manual into build/site. Any warning fails it."""
+    generators = ("zensical==0.1.6", "mkdocstrings==1.0.8", "mkdocstrings-python==2.0.11")
+    # mkdocstrings lays out long signatures with ruff.
+    session.install(*generators, "ruff~=0.17.0")
+    # mkdocstrings tries to compile typer's help texts, as they stand inside annotations.
+    session.env["PYTHONWARNINGS"] = "ignore:invalid decimal literal"
+    session.run("zensical", "build", "--config-file=.zensical.toml", "--clean", "--strict")
 
 
 # Only from Python 3.12 on can tasks start eagerly, which is what sets anyio's lowest version.
