@@ -22,7 +22,7 @@ from .tasks import Worker, cancelled_tasks_end, resolve
 # A task that ignores its cancellation must not keep the panel open for ever.
 _LONGEST_SHUTDOWN = 60.0
 # Closing gives up after this, plus what a module can cost: its tries, and 30 frames that work.
-_CLOSING_TIME, _TIMEOUTS_PER_MODULE, _FRAMES_PER_MODULE, _BITS_PER_FRAME = 3.0, 6, 30, 220
+_CLOSING_TIME, _TIMEOUTS_PER_MODULE, _FRAMES_PER_MODULE = 3.0, 6, 30
 
 
 class Engine:
@@ -178,10 +178,8 @@ class Engine:
 
     def _closing_time(self) -> float:
         def time_for(line: Line) -> float:
-            settings = line.settings
-            frame = _BITS_PER_FRAME / settings.baudrate + (settings.gap or 0)
-            each = _TIMEOUTS_PER_MODULE * settings.timeout + _FRAMES_PER_MODULE * frame
-            return each * len(line.modules)
+            tries = _TIMEOUTS_PER_MODULE * line.settings.timeout
+            return (tries + _FRAMES_PER_MODULE * line.transaction_time) * len(line.modules)
 
         dead_time = max((each.dead_time for each in self.settings.interlocks), default=0)
         return _CLOSING_TIME + dead_time + max(map(time_for, self.lines.values()))

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 # the losses of a noisy line. Past that, the line itself is failing.
 _FAILURES_WAITED_OUT, _SHARE_OF_FAILURES = 6, 0.05
 _SHORTEST_LOOK = 0.25
+# A short request, its reply and their gaps.
+_BITS_PER_TRANSACTION = 220
 
 
 @attrs.define(eq=False)
@@ -46,6 +48,10 @@ class Line:
         self.modules: dict[tuple[str | None, int | None], Module] = {}
         #: Until then, every module is polled in turn and none is preferred.
         self.overloaded_until = -math.inf
+        #: About how many seconds one transaction takes.
+        self.transaction_time = _BITS_PER_TRANSACTION / settings.baudrate + (settings.gap or 0)
+        #: How many writes of outputs have begun.
+        self.writes = 0
         #: Its result is the error that kept the bus from opening, or None.
         self.opened: asyncio.Future[Exception | None] = core.loop.create_future()
         self._released: asyncio.Future[None] = core.loop.create_future()
@@ -58,6 +64,14 @@ class Line:
         resolve(self._released)
         if not self.opened.done():
             self.holder.stop()
+
+    def note_poll(self, seconds: float, writes: int, interval: float) -> None:
+        """A poll took `seconds`, in which `writes` began. If it was late, the line is overloaded.
+
+        Time taken by writes does not count: the poll of a stop must not lose its place to them.
+        """
+        if seconds - 2 * self.transaction_time * writes > interval:
+            self.overloaded_until = self.core.loop.time() + 2 * seconds
 
     async def _hold(self) -> None:
         if self._released.done():

@@ -78,6 +78,7 @@ class Module:
 
     def write_began(self, bit: int) -> None:
         """Note that a write to an output has been decided on."""
+        self.line.writes += 1
         self._being_written |= bit
         self._written_during_poll |= bit
 

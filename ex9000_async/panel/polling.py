@@ -39,7 +39,7 @@ async def poll_io(module: Module, calls: set[str], offset: float, guarding: bool
     due = now() + interval * (1 - offset)
     with line.keeping_fresh(freshness) if calls else contextlib.nullcontext():
         while True:
-            began = now()
+            began, writes = now(), line.writes
             overloaded = began < line.overloaded_until
             in_contact = module.contact is Contact.UP
             # Two reads would each wait a round of an overloaded line. And when contact is made,
@@ -51,9 +51,9 @@ async def poll_io(module: Module, calls: set[str], offset: float, guarding: bool
             except Ex9000Error as error:
                 module.lose_contact(error.reason)
             else:
-                freshness.confirmed = ended = now()
-                if in_contact and ended - began > interval:
-                    line.overloaded_until = ended + 2 * (ended - began)
+                freshness.confirmed = now()
+                if in_contact:
+                    line.note_poll(now() - began, line.writes - writes, interval)
                 if module.contact is not Contact.UP:
                     module.note_contact()
                 core.reconcile()

@@ -6,9 +6,10 @@ A dead module then costs the line one try and not one for each of its outputs.
 import contextlib
 import copy
 import functools
+from collections import Counter
 from typing import TYPE_CHECKING, TypeVar
 
-from ..errors import Ex9000Error, RejectedError, WatchdogTrippedError
+from ..errors import BadReplyError, Ex9000Error, NoReplyError, RejectedError, WatchdogTrippedError
 from .core import Core, Stage
 from .states import Contact
 
@@ -27,7 +28,7 @@ def retold(error: E, *, may_have_applied: bool) -> E:
 
 
 def queue_off(relay: "Relay") -> None:
-    """Have an off sent urgently. Its outcome goes to `Relay.off_ended`."""
+    """Have an off sent. Its outcome goes to `Relay.off_ended`."""
     core = relay.core
     if not core.offs:
         core.loop.call_soon(_send_queued, core)
@@ -44,30 +45,38 @@ def _send_queued(core: Core) -> None:
     for relay in core.offs:
         batches.setdefault((relay.module, relay.depth), []).append(relay)
     core.offs.clear()
+    modules_on = Counter(module.line for module in {module for module, _ in batches})
     for (module, _), relays in batches.items():
-        core.tasks.start(f"{module.name} off", functools.partial(_write_off, module, relays))
+        write = functools.partial(_write_off, module, relays, modules_on[module.line] > 1)
+        core.tasks.start(f"{module.name} off", write)
 
 
-async def _send(module: "Module", relays: list["Relay"]) -> None:
-    """Scattered channels take a frame each, so write the whole module where that is the same."""
+def _is_all_that_is_on(module: "Module", relays: list["Relay"]) -> bool:
     others = (relay for relay in module.relays if relay not in relays)
-    if (
-        len(relays) > 1
-        and module.contact is Contact.UP
-        and module.unnamed_are_off
-        and all(relay.known_off and not relay.coming_on for relay in others)
-    ):
-        # A module with fewer outputs than the file's model refuses this, but must go off too.
-        with contextlib.suppress(RejectedError):
-            await module.urgent.set_outputs(0)
+    return module.unnamed_are_off and all(each.known_off and not each.coming_on for each in others)
+
+
+async def _send(module: "Module", relays: list["Relay"], others_wait: bool) -> None:
+    """Write the offs, with one quick try first where that gets them through sooner."""
+    # A program that keeps repeating an off must not hold up the polls that would see a stop.
+    device = module.device if all(relay.known_off for relay in relays) else module.urgent
+    channels = {relay.channel: False for relay in relays}
+    # Scattered channels take a frame each, and a whole module takes one.
+    whole = len(relays) > 1 and _is_all_that_is_on(module, relays)
+    if module.contact is Contact.UP and (whole or others_wait):
+        # If the module has just died, its retries go behind the other modules' offs. If it has
+        # fewer outputs than the file's model, it refuses the whole.
+        with contextlib.suppress(NoReplyError, BadReplyError, RejectedError):
+            await device.with_options(retries=0).set_outputs(0 if whole else channels)
             return
-    await module.urgent.set_outputs({relay.channel: False for relay in relays})
+        device = device.with_options(retries=max(0, module.line.settings.retries - 1))
+    await device.set_outputs(channels)
 
 
-async def _write_off(module: "Module", relays: list["Relay"]) -> None:
+async def _write_off(module: "Module", relays: list["Relay"], others_wait: bool) -> None:
     error, unconfirmed = None, 0
     try:
-        await _send(module, relays)
+        await _send(module, relays, others_wait)
     except Ex9000Error as failure:
         error, unconfirmed = failure, ~0
     if isinstance(error, WatchdogTrippedError):

@@ -5,7 +5,7 @@ import asyncio
 import pytest
 
 import ex9000_async as ex
-from tests.helpers import now, virtual_time
+from tests.helpers import now, running, virtual_time
 from tests.panel.station import TRANSACTION, Station, at, interlock, outcome, start
 
 pytestmark = virtual_time
@@ -86,16 +86,44 @@ async def test_scattered_outputs_stop_in_one_frame_unless_another_is_on(protocol
         assert len(station.writes(began)) == (4 if beside else 1)
 
 
-async def test_a_module_with_fewer_outputs_than_its_model_is_stopped_too():
+async def test_a_module_that_refuses_the_one_frame_is_stopped_too():
     outputs = {f"pump{n}": at("a", n, requires=["ok"]) for n in (0, 2)}
-    station = Station("dcon", inputs={"ok": at("a", 0)}, outputs=outputs)
+    station = Station("modbus", inputs={"ok": at("a", 0)}, outputs=outputs)
     station.set_input("ok", True)
     await station.leave_on(*outputs)
-    station.settings["modules"]["a"]["model"] = "EX9044"
-    async with station.ready():
+    async with station.ready() as panel:
         station.set_input("ok", False)
-        await asyncio.sleep(1)
+        station.line.inject_exception(2)
+        await asyncio.gather(*(output.set(False) for output in panel.outputs.values()))
         assert station.a.outputs == 0
+
+
+async def test_offs_that_a_program_keeps_repeating_do_not_delay_a_stop(protocol):
+    station = pump(protocol)
+
+    async def repeat(panel):
+        while True:
+            await panel.outputs["drain"].set(False)
+
+    async with station.ready() as panel, running(repeat(panel)):
+        await panel.outputs["pump"].set(True)
+        await asyncio.sleep(2)
+        station.set_input("ok", False)
+        await asyncio.sleep(0.1 + 4 * TRANSACTION)
+        assert not station.is_on("pump")
+
+
+async def test_an_off_waits_for_one_try_of_each_module_that_has_just_died(protocol):
+    names = [f"m{n}" for n in range(6)]
+    modules = {name: {"interval": 60} for name in names}
+    station = Station(protocol, modules, outputs={name: at(name, 0, max_on=99) for name in names})
+    await station.leave_on(*names)
+    async with station.ready():
+        for name in names[:-1]:
+            station.modules[name].disconnect()
+        began = now()
+    # In DCON a late reply names no sender, so the line is left quiet after each timeout.
+    assert station.spans("m5")[0][1] - began < 5 * (0.25 if protocol == "modbus" else 0.5)
 
 
 async def test_a_bounce_does_not_stop_it_and_a_drop_waits_for_the_debounce(protocol):
