@@ -56,6 +56,7 @@ class Line:
         self.opened: asyncio.Future[Exception | None] = core.loop.create_future()
         self._released: asyncio.Future[None] = core.loop.create_future()
         self._polls: dict[Freshness, None] = {}
+        self._late: set[Module] = set()
         self._events: AsyncIterator[Event]
         self.holder = core.tasks.start(f"line {name}", self._hold)
 
@@ -65,13 +66,18 @@ class Line:
         if not self.opened.done():
             self.holder.stop()
 
-    def note_poll(self, seconds: float, writes: int, interval: float) -> None:
-        """A poll took `seconds`, in which `writes` began. If it was late, the line is overloaded.
+    def note_poll(self, module: "Module", seconds: float, writes: int) -> None:
+        """Judge a poll that took `seconds`, in which `writes` began.
 
-        Time taken by writes does not count: the poll of a stop must not lose its place to them.
+        The line is overloaded once a module's poll is late twice running. One lost frame, or time
+        taken by writes, must not cost the poll of a stop its place.
         """
-        if seconds - 2 * self.transaction_time * writes > interval:
+        if seconds - 2 * self.transaction_time * writes <= module.settings.interval:
+            self._late.discard(module)
+        elif module in self._late:
             self.overloaded_until = self.core.loop.time() + 2 * seconds
+        else:
+            self._late.add(module)
 
     async def _hold(self) -> None:
         if self._released.done():

@@ -53,7 +53,7 @@ async def poll_io(module: Module, calls: set[str], offset: float, guarding: bool
             else:
                 freshness.confirmed = now()
                 if in_contact:
-                    line.note_poll(now() - began, line.writes - writes, interval)
+                    line.note_poll(module, now() - began, line.writes - writes)
                 if module.contact is not Contact.UP:
                     module.note_contact()
                 core.reconcile()
