@@ -67,6 +67,8 @@ class _Module:
         self.check_up = outputs + status + is_dcon * status if module.watchdog else 0.0
         #: Now and then, a check-up reads the watchdog's time and its enabling too.
         self.longest_check_up = self.check_up and self.check_up + 2 * status
+        #: No more than two of its frames go ahead of a write or a preferred poll.
+        self.check_up_ahead = self.check_up and 2 * max(outputs, status)
         self.write = cost("set_output") if module.model.outputs else 0.0
         self.confirmation = 0.0 if is_dcon else status
         counter = cost("read_counters", channels[:1] if is_dcon else channels) if channels else 0.0
@@ -96,8 +98,9 @@ class _Line:
         self.blocking = feeds + max((m.longest_transaction for m in modules), default=0.0)
         check_up = max((module.longest_check_up for module in modules), default=0.0)
         guards = [module for module in modules if module.guarding]
+        ahead = max((module.check_up_ahead for module in modules), default=0.0)
         #: The wait of an ordinary write, or the time for a preferred poll.
-        self.preferred = self.blocking + check_up + sum(sum(guard.reads) for guard in guards)
+        self.preferred = self.blocking + ahead + sum(sum(guard.reads) for guard in guards)
         self._interruptions, self._free = feeds + check_up, 1 - upkeep
         self._turns = sum(max(module.reads, default=0.0) + module.counters for module in modules)
         # The panel prefers the polls of required inputs only while every poll keeps its interval.
