@@ -31,7 +31,21 @@ class PanelFileError(ValueError):
 
 @attrs.frozen(kw_only=True)
 class LineSettings:
-    """One RS-485 line: the arguments of `open_bus`."""
+    """One RS-485 line of a panel. These are the arguments of `open_bus`, and times are seconds.
+
+    Attributes:
+        port: A device path, a COM name or `socket://host:port`. It is empty if the file leaves
+            it to the `ports` of `open_panel`.
+        baudrate: One of `BAUDRATES`.
+        protocol: "modbus" or "dcon": the default for the line's modules.
+        checksum: The default for its DCON modules.
+        timeout: How long a module may take to answer.
+        retries: How often a frame that is safe to repeat is sent again.
+        gap: A longer silence between frames, or `None` for the usual one.
+        echo: Whether the adapter hears what it sends. With `None` the bus finds out.
+        heartbeat: Feeding stops when `Panel.heartbeat` has not been called for this long.
+        require_port: Whether `open_panel` fails if this port cannot be opened.
+    """
 
     port: str
     baudrate: int = 9600
@@ -47,7 +61,17 @@ class LineSettings:
 
 @attrs.frozen(kw_only=True)
 class ModuleSettings:
-    """One module. Where the file leaves out `line`, `protocol` or `checksum`, it is filled in."""
+    """One module of a panel. What the file leaves out is filled in from its line.
+
+    Attributes:
+        line: The name of its line.
+        address: 1 to 247 in Modbus, or 0 to 255 in DCON.
+        model: What kind of module it is.
+        protocol: "modbus" or "dcon".
+        checksum: Whether it uses the DCON checksum.
+        watchdog: The seconds that its watchdog is armed for, or `None` to leave it unarmed.
+        interval: The seconds from one poll to the next.
+    """
 
     line: str
     address: int
@@ -60,7 +84,14 @@ class ModuleSettings:
 
 @attrs.frozen(kw_only=True)
 class InputSettings:
-    """One input point."""
+    """One input point.
+
+    Attributes:
+        module: The name of its module.
+        channel: The input, from 0.
+        invert: Whether the value is true while the terminal is inactive.
+        debounce: For how many seconds every poll must show a new level before the value changes.
+    """
 
     module: str
     channel: int
@@ -70,7 +101,16 @@ class InputSettings:
 
 @attrs.frozen(kw_only=True)
 class OutputSettings:
-    """One output point."""
+    """One output point.
+
+    Attributes:
+        module: The name of its module.
+        channel: The output, from 0.
+        requires: The inputs and outputs that must all be true while it is on.
+        max_on: The seconds after which it is switched off, or `None` for no limit.
+        safe: Whether it is on after a trip and after closing, if its module has a `watchdog`.
+        restore: Whether it is switched on again after a power cycle of its module.
+    """
 
     module: str
     channel: int
@@ -82,7 +122,14 @@ class OutputSettings:
 
 @attrs.frozen(kw_only=True)
 class CounterSettings:
-    """One counter point."""
+    """One counter point.
+
+    Attributes:
+        module: The name of its module.
+        channel: The input whose pulses it counts, from 0.
+        scale: What one pulse is worth.
+        unit: What it counts, for display, such as "L".
+    """
 
     module: str
     channel: int
@@ -92,7 +139,12 @@ class CounterSettings:
 
 @attrs.frozen(kw_only=True)
 class InterlockSettings:
-    """Outputs that are never on together."""
+    """Outputs that are never on together.
+
+    Attributes:
+        outputs: Their names.
+        dead_time: The least seconds from one's going off to another's going on.
+    """
 
     outputs: tuple[str, ...]
     dead_time: float = 0.0
@@ -100,7 +152,20 @@ class InterlockSettings:
 
 @attrs.frozen(kw_only=True, slots=False)
 class PanelSettings:
-    """A checked panel file, from `load_panel`. Its mappings are read-only, in the file's order."""
+    """A checked panel file, from `load_panel`. It is immutable.
+
+    Its mappings go by name, in the file's order. Their items have the file's keys as attributes,
+    with the defaults filled in, such as `settings.outputs["pump"].max_on`.
+
+    Attributes:
+        name: The panel's name.
+        lines: Its RS-485 lines.
+        modules: Its modules.
+        inputs: Its input points.
+        outputs: Its output points.
+        counters: Its counter points.
+        interlocks: Its interlocks.
+    """
 
     name: str
     lines: Mapping[str, LineSettings]

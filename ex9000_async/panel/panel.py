@@ -21,7 +21,8 @@ from .values import ModuleStatus, PanelChange, PanelEvent
 class Panel:
     """Named points with current values and rules, from `open_panel`.
 
-    Use it from the event loop that opened it.
+    Any number of tasks may use it at once, but only in the event loop that opened it. Only `reset`
+    and an output's `set` cause traffic. All else gives what the polls have found.
     """
 
     def __init__(self, engine: Engine) -> None:
@@ -38,22 +39,22 @@ class Panel:
 
     @property
     def settings(self) -> PanelSettings:
-        """What its file says."""
+        """What its file says, with the defaults filled in."""
         return self._engine.settings
 
     @property
     def inputs(self) -> Mapping[str, InputPoint]:
-        """Its inputs by name."""
+        """Its input points by name. The mapping is read-only."""
         return MappingProxyType(self._inputs)
 
     @property
     def outputs(self) -> Mapping[str, OutputPoint]:
-        """Its outputs by name."""
+        """Its output points by name. The mapping is read-only."""
         return MappingProxyType(self._outputs)
 
     @property
     def counters(self) -> Mapping[str, CounterPoint]:
-        """Its counters by name."""
+        """Its counter points by name. The mapping is read-only."""
         return MappingProxyType(self._counters)
 
     @property
@@ -62,10 +63,11 @@ class Panel:
         return MappingProxyType({n: module.status for n, module in self._engine.modules.items()})
 
     def changes(self) -> AsyncIterator[PanelChange[Any]]:
-        """Iterate over every point's value at this call, then each change, until the panel closes.
+        """Give every point's current value, and then each change, for `async for`.
 
-        A timeout around one step does not end the iterator. A reader that falls 1,000 changes
-        behind loses some that later ones outdate, and never a point's latest value.
+        It ends when the panel closes. There may be any number of readers, and a timeout around
+        one step does not end the iterator. A reader that falls 1,000 changes behind loses older
+        changes, but always gets each point's latest value.
 
         Raises:
             BusClosedError: From the iterator, if the panel has crashed.
@@ -76,14 +78,21 @@ class Panel:
         )
 
     def module_changes(self) -> AsyncIterator[PanelChange[ModuleStatus]]:
-        """As `changes`, for each module's status."""
+        """Give every module's current status, and then each change, in the way of `changes`.
+
+        Raises:
+            BusClosedError: From the iterator, if the panel has crashed.
+        """
         now = time.time()
         return self._core.module_changes.reader(
             PanelChange(*each, now) for each in self.modules.items()
         )
 
     def events(self) -> AsyncIterator[PanelEvent]:
-        """Iterate over the events of all lines, from this call until the panel closes.
+        """Give the events of all lines from this call until the panel closes, for `async for`.
+
+        There may be any number of readers. One that falls 1,000 events behind loses the oldest,
+        and gets a `missed` event.
 
         Raises:
             BusClosedError: From the iterator, if the panel has crashed.
@@ -91,7 +100,13 @@ class Panel:
         return self._core.events.reader()
 
     def snapshot(self) -> dict[str, Any]:
-        """Give the points, the modules and the lines as plain data for `json.dumps`."""
+        """Give the points, the modules and the lines as plain data for `json.dumps`.
+
+        Returns:
+            The panel's `name`, and three tables by name. In `points`, each has its `kind`,
+            `module`, `value`, `time` and `unit`. In `modules`, each has the fields of
+            `ModuleStatus`. In `lines`, each has `connected`, which is true while its port is open.
+        """
         points: list[InputPoint | OutputPoint | CounterPoint] = [
             *self._inputs.values(),
             *self._outputs.values(),
@@ -138,7 +153,10 @@ class Panel:
             raise error
 
     def heartbeat(self) -> None:
-        """Show that the application is alive, on every line that has `heartbeat` in the file."""
+        """Show that the application is alive, so that watchdogs go on being fed.
+
+        This matters only on lines that have `heartbeat` in the file.
+        """
         for line in self._engine.lines.values():
             line.bus.heartbeat()
 
@@ -147,7 +165,10 @@ class Panel:
 async def open_panel(
     settings: Source, *, ports: Mapping[str, Any] | None = None, read_only: bool = False
 ) -> AsyncIterator[Panel]:
-    """Open a panel. Ports and modules may be absent, and are taken up when they appear.
+    """Open a panel, for use with `async with`.
+
+    Ports and modules may be absent, and are taken up when they appear. Opening moves no output,
+    except to switch off one that breaks a rule.
 
     Closing switches off every output that has a rule or a timer. Modules with `watchdog` go to
     their safe values and are disarmed.
@@ -155,7 +176,8 @@ async def open_panel(
     Args:
         settings: The path of a panel file, a mapping of its shape, or a `PanelSettings`.
         ports: By a line's name, a port to use in place of the file's: anything `open_bus` takes.
-        read_only: Only poll. Nothing is armed, fed or written, and no rule is enforced.
+        read_only: Only poll. Nothing is armed, fed or written, no rule is enforced, and `set` and
+            `reset` raise `UnsupportedError`.
 
     Raises:
         PanelFileError: The settings have mistakes. No port was opened.

@@ -15,6 +15,7 @@ class Point:
     """One named channel. Looking at it causes no traffic."""
 
     kind: ClassVar[Literal["input", "output", "counter"]]
+    """What it is: "input", "output" or "counter"."""
 
     def __init__(self, signal: Signal, unit: str | None = None) -> None:
         self._signal, self._unit = signal, unit
@@ -34,7 +35,7 @@ class Point:
 
     @property
     def unit(self) -> str | None:
-        """A counter's unit, if the file gives one."""
+        """A counter's unit if the file gives one, and otherwise `None`."""
         return self._unit
 
 
@@ -48,7 +49,12 @@ class Switch(Point):
         return value
 
     async def wait_for(self, value: bool | None) -> None:
-        """Return once it has this value, which may be at once. `None` waits for an outage.
+        """Wait until it has a value, or return at once if it has.
+
+        This waits without limit, so bound it with `asyncio.timeout`.
+
+        Args:
+            value: True or False, or `None` to wait until it is not known.
 
         Raises:
             BusClosedError: The panel has closed.
@@ -90,13 +96,17 @@ class OutputPoint(Switch):
 
         Args:
             on: True or False.
-            seconds: With "on", switch it off again after this long. A later call replaces that.
+            seconds: With "on", switch it off again this many seconds after the module has
+                confirmed it. A later call that succeeds replaces or removes that timer.
 
         Raises:
-            InterlockError: A rule refuses "on", or a later call displaced it.
+            InterlockError: A rule refuses "on", or a later call displaced it. The message names
+                the rule. After a trip, this is also a `WatchdogTrippedError`.
+            DeviceOfflineError: The module is out of contact, so "on" was not sent.
+            PortError: The port is lost.
             BusClosedError: The panel has closed.
             UnsupportedError: The panel is read-only.
-            Ex9000Error: The module is out of contact, or the write failed.
+            Ex9000Error: The write failed in another way that `Device` lists.
             ValueError: `seconds` is not above 0, or comes with "off".
             TypeError: An argument has the wrong type.
         """
@@ -122,7 +132,7 @@ class OutputPoint(Switch):
 
 
 class CounterPoint(Point):
-    """A counter of a panel."""
+    """A counter of a panel. Its total goes on through wraps, outages and power cycles."""
 
     kind = "counter"
 

@@ -42,7 +42,12 @@ class ModuleStatus:
 
 @attrs.frozen(kw_only=True)
 class PanelEvent(Event):
-    """An item of `Panel.events`: an `Event`, with the names of its line and its module, if any."""
+    """An item of `Panel.events`: an `Event` with the names from the panel's file.
+
+    Attributes:
+        line: The name of its line. It is `None` if this reader has missed events.
+        module: The name of its module, or `None` if it concerns a whole line.
+    """
 
     line: str | None = None
     module: str | None = None

@@ -112,6 +112,10 @@ class Plant:
     def set_input(self, name: str, value: bool) -> None:
         """Set an input's terminal so that a panel will read `value`, whatever its `invert`.
 
+        Args:
+            name: The input.
+            value: True or False.
+
         Raises:
             KeyError: No input has that name.
             ValueError: The input is wired to an output.
@@ -122,6 +126,10 @@ class Plant:
 
     def pulse(self, name: str, count: int = 1) -> None:
         """Give a counter or an input `count` pulses, in no time at all.
+
+        Args:
+            name: The counter or the input.
+            count: How many pulses, before any `scale`.
 
         Raises:
             KeyError: No counter or input has that name.
@@ -156,6 +164,11 @@ class Plant:
 
     async def expect_steady(self, name: str, on: bool, *, seconds: float) -> None:
         """Wait for `seconds`, during all of which an output must be truly on, or off.
+
+        Args:
+            name: The output.
+            on: The state that it must keep.
+            seconds: For how long, from this call.
 
         Raises:
             AssertionError: It was not. The message shows the timeline and the frames.
