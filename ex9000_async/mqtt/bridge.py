@@ -11,13 +11,12 @@ import ex9000_async as ex
 
 from .. import _checks
 from .._opening import kept_open
-from . import echoes
 from . import home_assistant as assistant
 from .broker import Broker, locate
 from .commands import Commands
-from .common import Topics, clock, logger, race
+from .common import Topics, Waiters, logger, race
 from .connection import Interest, Message
-from .fallback import Fallback
+from .fallback import Fallback, ping_interval
 from .mirror import Mirror
 from .outbox import Outbox
 from .presence import Presence
@@ -37,10 +36,8 @@ class Bridge:
     ) -> None:
         self._topics = topics = Topics(panel.settings.name)
         self._outbox = outbox = Outbox()
-        self._echoes = echoes.Echoes(clock())
         self._commands = Commands(panel, topics, outbox)
         self._mirror = Mirror(panel, topics, outbox)
-        fallback = None if off_after is None else Fallback(panel, self._echoes, off_after)
         live = [topics("+", "set"), topics("reset")]
         stored = [topics("status"), topics("+", "state"), topics("modules", "+", "+")]
         if home_assistant:
@@ -52,14 +49,16 @@ class Bridge:
             broker,
             topics,
             outbox,
-            self._echoes,
-            interval=fallback.interval if fallback else echoes.INTERVAL,
+            interval=ping_interval(off_after),
             interests=dict.fromkeys(live, Interest.LIVE) | dict.fromkeys(stored, Interest.STORED),
             receive=self._receive,
         )
         self._end: ex.Ex9000Error | None = None
-        # The fallback has a task of its own, since it matters most when the rest has stopped.
-        works = [self._serve(), *([fallback.run()] if fallback else [])]
+        self._waiters = Waiters()
+        works = [self._serve()]
+        if off_after is not None:
+            # A task of its own, since it matters most when the rest has stopped.
+            works.append(Fallback(panel, lambda: self._presence.last_contact, off_after).run())
         self._tasks = [asyncio.create_task(work, name="ex9000 bridge") for work in works]
 
     def __repr__(self) -> str:
@@ -67,11 +66,11 @@ class Bridge:
 
     @property
     def online(self) -> bool:
-        """Whether it is connected to the broker, and publishes the panel's state."""
-        return self._outbox.online
+        """Whether the broker holds the panel's state and `online`, and an "on" is obeyed."""
+        return self._presence.online
 
     async def ready(self) -> None:
-        """Wait until it is online, which is about a second after it has connected.
+        """Wait until it is online, which is about half a second after it has connected.
 
         While the broker is absent this goes on waiting, so bound it with `asyncio.timeout`.
 
@@ -83,7 +82,7 @@ class Bridge:
         while not self.online:
             if error := self._end or self._presence.refusal:
                 raise copy.copy(error) from error.__cause__
-            await self._presence.changed.wait()
+            await self._presence.waiters.wait()
 
     async def serve_forever(self) -> None:
         """Wait until the bridge stops for good, and raise the reason.
@@ -95,16 +94,15 @@ class Bridge:
             BusClosedError: The bridge or its panel has closed or crashed.
         """
         while self._end is None:
-            await self._presence.changed.wait()
+            await self._waiters.wait()
         raise copy.copy(self._end) from self._end.__cause__
 
     async def _serve(self) -> None:
-        end: ex.Ex9000Error = ex.BusClosedError("the bridge is closed")
+        end: ex.Ex9000Error | None = None
         try:
             await race(self._mirror.run(), self._presence.run())
         except ex.Ex9000Error as error:
             end = error
-            logger.error("%s: the bridge has stopped: %s", self._topics.name, error)
         except Exception as crash:
             end = ex.BusClosedError(f"the bridge crashed: {crash!r}")
             end.__cause__ = crash
@@ -113,12 +111,17 @@ class Bridge:
             try:
                 await self._commands.aclose()
             finally:
-                self._end = end
-                self._presence.announce()
+                self._note_end(end)
                 await self._presence.leave(self._mirror.unknown())
 
-    def _receive(self, message: Message) -> None:
-        topic, origin = message.topic, self._echoes.earliest_origin
+    def _note_end(self, error: ex.Ex9000Error | None) -> None:
+        """Those who wait raise the error. It is logged only if there are none."""
+        self._end = error or ex.BusClosedError("the bridge is closed")
+        if not (self._waiters.wake() | self._presence.waiters.wake()) and error:
+            logger.error("%s: the bridge has stopped: %s", self._topics.name, error)
+
+    def _receive(self, message: Message, origin: float) -> None:
+        topic = message.topic
         match self._topics.levels(topic):
             case [name, "set"]:
                 self._commands.receive(name, message, origin)
@@ -151,7 +154,8 @@ class Bridge:
                     await asyncio.wait(self._tasks)
                 except asyncio.CancelledError as cancellation:
                     cancelled = cancellation
-        self._end = self._end or ex.BusClosedError("the bridge is closed")
+        if self._end is None:  # It was cancelled before it began.
+            self._note_end(None)
         if cancelled is not None:
             raise cancelled
 

@@ -18,7 +18,7 @@ import ex9000_async as ex
 from . import payloads
 from .common import Topics, clock, logger, shown
 from .connection import Message
-from .echoes import LONGEST_WAIT
+from .contact import LONGEST_WAIT, is_fresh
 from .outbox import Outbox
 from .payloads import Command, Id, MalformedError
 
@@ -32,6 +32,8 @@ LONGEST_SWITCHING = 5.0
 _LOGGED_IN_A_ROW, _SECONDS_PER_LOG = 20, 1.0
 # A longer name is no point's, and its result's topic might be too long for MQTT.
 _LONGEST_NAME = 1024
+# Two levels, so that the result of a reset is not taken for that of a point.
+_RESET = "panel/reset"
 
 
 class Cause(enum.StrEnum):
@@ -120,7 +122,7 @@ class Commands:
             refusal = _from_panel(error)
         finally:
             self._waiting -= 1
-            self._answer("reset" if name is None else name, word, id, refusal)
+            self._answer(_RESET if name is None else name, word, id, refusal)
 
     def _output(self, name: str) -> ex.OutputPoint:
         if name not in self._panel.outputs:
@@ -164,7 +166,7 @@ class Commands:
         """Refuse an "on" or a reset that may be old, or that has too many ahead of it."""
         if message.retain:
             raise _RefusedError(Cause.RETAINED, "it is retained: publish it without that flag")
-        if clock() - origin > LONGEST_WAIT:
+        if not is_fresh(origin, clock()):
             raise _RefusedError(
                 Cause.LATE,
                 f"it may have waited for over {LONGEST_WAIT:g} s, as the broker or the bridge has "

@@ -39,6 +39,27 @@ class Topics:
         return topic.split("/")[2:] if topic.startswith(self("")) else []
 
 
+class Waiters:
+    """Tasks that wait for news."""
+
+    def __init__(self) -> None:
+        self._woken, self._count = asyncio.Event(), 0
+
+    async def wait(self) -> None:
+        """Wait for the next `wake`."""
+        self._count += 1
+        try:
+            await self._woken.wait()
+        finally:
+            self._count -= 1
+
+    def wake(self) -> bool:
+        """Wake them, and return whether there are any."""
+        self._woken.set()
+        self._woken.clear()
+        return self._count > 0
+
+
 async def race(*works: Coroutine[Any, Any, None]) -> None:
     """Run coroutines until one ends, cancel the others, and end as that one did."""
     tasks = [asyncio.create_task(work, name="ex9000 bridge") for work in works]

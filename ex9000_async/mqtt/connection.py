@@ -25,7 +25,7 @@ from paho.mqtt.reasoncodes import ReasonCode
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from .broker import Broker, BrokerError
-from .common import race
+from .common import clock, race
 
 #: The broker drops a longer message, since paho would need four times its size in memory.
 LONGEST_PACKET = 16_000_000
@@ -51,31 +51,35 @@ class Message(NamedTuple):
     retain: bool = False
 
 
-class Rejected(NamedTuple):
-    """The broker's refusal to take a message."""
+class Subscribed(NamedTuple):
+    """The broker's answer to the subscriptions, with its reason for each topic that it refuses."""
 
-    topic: str
-    reason: str
+    refusals: dict[str, str]
 
 
-class Notice(enum.Enum):
-    """What else a connection reports."""
+class Receipt(NamedTuple):
+    """The broker has taken a message or refused it, which makes room for another."""
 
-    SUBSCRIBED = enum.auto()
-    #: The broker has confirmed a message, which makes room for another.
-    ROOM = enum.auto()
+    message: Message
+    refusal: str | None
+
+
+class Pong(NamedTuple):
+    """The answer to the ping that was sent at this time."""
+
+    sent: float
 
 
 class Interest(enum.Enum):
     """Which of a topic's messages a subscription asks for."""
 
-    #: New ones, also our own. Those that were published as retained are marked.
+    #: New ones. Those that were published as retained are marked.
     LIVE = enum.auto()
     #: The retained ones, which are marked, and then new ones from others.
     STORED = enum.auto()
 
 
-# All at QoS 0, so that commands and echoes share one queue at the broker, and keep their order.
+# All at QoS 0, so that no answer to a ping overtakes a command that the broker holds back.
 _OPTIONS = {
     Interest.LIVE: SubscribeOptions(
         retainAsPublished=True, retainHandling=SubscribeOptions.RETAIN_DO_NOT_SEND
@@ -83,7 +87,7 @@ _OPTIONS = {
     Interest.STORED: SubscribeOptions(noLocal=True),
 }
 
-News = Message | Rejected | Notice
+News = Message | Subscribed | Receipt | Pong
 
 
 class Connection:
@@ -106,10 +110,12 @@ class Connection:
             client.tls_set_context(broker.tls)
         client.on_connect, client.on_subscribe = self._on_connect, self._on_subscribe
         client.on_message, client.on_publish = self._on_message, self._on_publish
+        client.on_unsubscribe = self._on_unsubscribe
         # paho closes its socket when it likes, so the loop waits on a duplicate.
         self._socket: socket.socket | None = None
         self._news: deque[News | Exception] = deque()
-        self._unconfirmed: dict[int, str] = {}
+        self._unconfirmed: dict[int, Message] = {}
+        self._pings: dict[int | None, float] = {}
         self._window = 0
         self._unsent = asyncio.Event()
 
@@ -171,7 +177,7 @@ class Connection:
 
         Raises:
             LostError: It has ended.
-            BrokerError: The broker refuses the login or a subscription.
+            BrokerError: The broker refuses the login.
         """
         await race(self._read(receive), self._write())
 
@@ -179,7 +185,18 @@ class Connection:
         """Send a message. One that is to be `confirmed` takes up room until it is."""
         info = self._client.publish(message.topic, message.payload, int(confirmed), message.retain)
         if confirmed:
-            self._unconfirmed[info.mid] = message.topic
+            self._unconfirmed[info.mid] = message
+        self._send_the_rest()
+
+    def ping(self) -> None:
+        """Ask for a `Pong`, if logged in. This needs no access right, and no one else sees it."""
+        if self._client.is_connected():
+            # paho does not report MQTT's own pings, but an unsubscription is always answered too.
+            sent = clock()
+            self._pings[self._client.unsubscribe("ex9000/ping")[1]] = sent
+            self._send_the_rest()
+
+    def _send_the_rest(self) -> None:
         if self._client.want_write():
             self._unsent.set()
 
@@ -266,17 +283,15 @@ class Connection:
             self._news.append(BrokerError(cause, advice="It must speak MQTT 5; see its log"))
 
     def _on_subscribe(self, _: Client, __: Any, ___: int, reasons: Any, ____: Any) -> None:
-        for topic, reason in zip(self._interests, reasons, strict=True):
-            if reason.is_failure:
-                cause = f"{self._broker} refuses a subscription to {topic}: {reason}"
-                self._news.append(BrokerError(cause, advice="Check its access rules"))
-        self._news.append(Notice.SUBSCRIBED)
+        answers = zip(self._interests, reasons, strict=True)
+        self._news.append(Subscribed({topic: str(why) for topic, why in answers if why.is_failure}))
+
+    def _on_unsubscribe(self, _: Client, __: Any, number: int, ___: Any, ____: Any) -> None:
+        self._news.append(Pong(self._pings.pop(number)))
 
     def _on_message(self, _: Client, __: Any, message: MQTTMessage) -> None:
         self._news.append(Message(message.topic, bytes(message.payload), bool(message.retain)))
 
     def _on_publish(self, _: Client, __: Any, number: int, reason: ReasonCode, ___: Any) -> None:
-        if (topic := self._unconfirmed.pop(number, None)) is not None:
-            if reason.is_failure:
-                self._news.append(Rejected(topic, str(reason)))
-            self._news.append(Notice.ROOM)
+        if (message := self._unconfirmed.pop(number, None)) is not None:
+            self._news.append(Receipt(message, str(reason) if reason.is_failure else None))

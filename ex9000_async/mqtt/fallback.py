@@ -2,30 +2,35 @@
 
 import asyncio
 import contextlib
+from collections.abc import Callable
 
 import ex9000_async as ex
 
-from . import echoes
+from . import contact
 from .common import clock, logger
 
 _RETRY = 0.5
 
 
-class Fallback:
-    """Acts once in each outage. Only a returning echo is contact, so a frozen broker is gone."""
+def ping_interval(off_after: float | None) -> float:
+    """Seconds between pings, so that several fit into that time."""
+    return contact.INTERVAL if off_after is None else min(contact.INTERVAL, off_after / 4)
 
-    def __init__(self, panel: ex.Panel, contact: echoes.Echoes, seconds: float) -> None:
-        self._panel, self._echoes, self._seconds = panel, contact, seconds
-        #: Seconds between echoes, so that several fit into the time.
-        self.interval = min(echoes.INTERVAL, seconds / 4)
+
+class Fallback:
+    """Acts once in each outage. Only an answered ping is contact, so a frozen broker is gone."""
+
+    def __init__(self, panel: ex.Panel, last_contact: Callable[[], float], seconds: float) -> None:
+        self._panel, self._last_contact, self._seconds = panel, last_contact, seconds
+        self._interval = ping_interval(seconds)
 
     async def run(self) -> None:
-        """Watch the echoes until cancelled."""
+        """Watch the contact until cancelled."""
         while True:
-            # The broker may have been there until the next echo was due.
-            left = self._echoes.last_contact + self.interval + self._seconds - clock()
+            # The broker may have been there until the next ping was due.
+            left = self._last_contact() + self._interval + self._seconds - clock()
             if left > 0:
-                await asyncio.sleep(min(left, self.interval))
+                await asyncio.sleep(min(left, self._interval))
                 continue
             logger.warning(
                 "%s: no contact with the broker for %g s, so outputs go to their safe values",
@@ -42,9 +47,9 @@ class Fallback:
         ons = [self._on(each, began) for name, each in outputs.items() if settings[name].safe]
         tasks = [asyncio.create_task(work, name="ex9000 bridge") for work in offs + ons]
         try:
-            # One echo from before the outage may still return, and does not end it.
-            while self._echoes.last_contact < began:  # noqa: ASYNC110
-                await asyncio.sleep(self.interval)
+            # A ping from before the outage may still be answered, and does not end it.
+            while self._last_contact() < began:  # noqa: ASYNC110
+                await asyncio.sleep(self._interval)
         finally:
             for task in tasks:
                 task.cancel()
@@ -68,5 +73,5 @@ class Fallback:
                 return
             except ex.Ex9000Error:
                 await asyncio.sleep(_RETRY)
-            if self._echoes.last_contact >= began:
+            if self._last_contact() >= began:
                 return

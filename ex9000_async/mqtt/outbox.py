@@ -23,7 +23,7 @@ class Outbox:
         self._connection: Connection | None = None
 
     @property
-    def online(self) -> bool:
+    def attached(self) -> bool:
         """Whether it has a connection to publish on."""
         return self._connection is not None
 

@@ -1,4 +1,7 @@
-"""Keeps the bridge on the broker: connects, sends echoes, goes online, and connects again."""
+"""Keeps the bridge on the broker: connects, pings, goes online, and connects again.
+
+`status` says `online` only while an "on" would be obeyed, so a client that sees it can send one.
+"""
 
 import asyncio
 import logging
@@ -6,14 +9,14 @@ from collections.abc import Callable, Iterable, Mapping
 
 import attrs
 
+from . import contact
 from .broker import Broker, BrokerError
-from .common import Topics, clock, logger, race
-from .connection import Connection, Interest, LostError, Message, News, Notice, Rejected
-from .echoes import Echoes
+from .common import Topics, Waiters, clock, logger, race
+from .connection import Connection, Interest, LostError, Message, News, Pong, Receipt, Subscribed
 from .outbox import Outbox
 from .roll_call import Call
 
-#: Seconds with no echo, after which a connection is given up.
+#: Seconds with no answer, after which a connection is given up.
 LONGEST_SILENCE = 10.0
 
 _FIRST_RETRY, _SLOWEST_RETRY = 0.2, 2.0
@@ -29,8 +32,10 @@ class Presence:
     """One bridge's connections, one after another.
 
     Attributes:
+        online: Whether the broker has confirmed `online`, and an "on" would be obeyed.
         refusal: Why the broker turned the last attempt down, if it did.
-        changed: Set for a moment when that has changed, or the bridge has gone online.
+        waiters: They are woken when it goes online or is refused.
+        last_contact: When the latest ping that was answered was sent, or else when we began.
     """
 
     def __init__(
@@ -38,25 +43,29 @@ class Presence:
         broker: Broker,
         topics: Topics,
         outbox: Outbox,
-        echoes: Echoes,
         *,
         interval: float,
         interests: Mapping[str, Interest],
-        receive: Callable[[Message], None],
+        receive: Callable[[Message, float], None],
     ) -> None:
-        self._broker, self._topics, self._outbox, self._echoes = broker, topics, outbox, echoes
+        self._broker, self._topics, self._outbox = broker, topics, outbox
         self._interval, self._deliver = interval, receive
-        self._interests = {topics("echo"): Interest.LIVE, **interests}
-        self._offline = Message(topics("status"), b"offline", retain=True)
+        self._status, self._roll_call = topics("status"), topics("roll-call")
+        self._interests = {**interests, self._roll_call: Interest.STORED}
+        self._offline = Message(self._status, b"offline", retain=True)
         self._call = Call.of_this_process()
-        self._connection: Connection | None = None
-        self._subscribed = False
-        self._unanswered = 0
         self._complaint = ""
-        self._rejections: set[str] = set()
+        self.online = False
         self.refusal: BrokerError | None = None
-        self.changed = asyncio.Event()
-        outbox.keep(topics("status"), "online")
+        self.waiters = Waiters()
+        self.last_contact = clock()
+        self._begin_afresh()
+
+    def _begin_afresh(self) -> None:
+        client_id = f"ex9000-{self._topics.name}-{self._call.bridge}"
+        self._connection = Connection(self._broker, client_id, self._offline, self._interests)
+        self._contact, self._unanswered = contact.Contact(), 0
+        self._warned: set[str] = set()
 
     async def run(self) -> None:
         """Stay connected. After this has ended in any way, call `leave`.
@@ -66,106 +75,127 @@ class Presence:
         """
         delay = _FIRST_RETRY
         while True:
-            client_id = f"ex9000-{self._topics.name}-{self._call.bridge}"
-            connection = Connection(self._broker, client_id, self._offline, self._interests)
-            self._connection, self._subscribed, self._unanswered = connection, False, 0
             try:
-                await connection.open()
-                await race(connection.run(self._receive), self._keep_echoing())
+                await self._connection.open()
+                await race(self._connection.run(self._receive), self._keep_pinging())
             except _NameTakenError as error:
                 # The topics are the other's now, so not even `offline` may be said.
-                self._outbox.attach(None)
-                self._connection = None
-                await connection.leave((), _LONGEST_GOODBYE)
+                self._call = attrs.evolve(self._call, serving=False)
                 raise BrokerError(error.reason, advice=error.advice) from None
             except (BrokerError, LostError) as error:
-                delay = _FIRST_RETRY if self._outbox.online else min(2 * delay, _SLOWEST_RETRY)
-                connection.abort()
+                delay = _FIRST_RETRY if self.online else min(2 * delay, _SLOWEST_RETRY)
+                self._connection.abort()
                 self._note_failure(error)
+            finally:
+                self.online = False
+                self._outbox.attach(None)
+            self._begin_afresh()
             await asyncio.sleep(delay)
 
     async def leave(self, last_words: Iterable[Message]) -> None:
         """Say `offline` and then these, if the topics are ours, and disconnect."""
-        self._outbox.attach(None)
-        if self._connection is not None:
-            goodbye = [self._offline, *last_words, *self._outbox.drain()]
-            await self._connection.leave(goodbye if self._call.serving else (), _LONGEST_GOODBYE)
-
-    def announce(self) -> None:
-        """Wake those who wait for `changed`."""
-        self.changed.set()
-        self.changed.clear()
+        goodbye = [self._offline, *last_words, *self._outbox.drain()]
+        await self._connection.leave(goodbye if self._call.serving else (), _LONGEST_GOODBYE)
 
     def _note_failure(self, error: BrokerError | LostError) -> None:
-        self._outbox.attach(None)
-        self._echoes.disconnected()
         self.refusal = error if isinstance(error, BrokerError) else None
+        if self.refusal and self.waiters.wake():
+            return  # They raise it.
         complaint = str(self.refusal or f"no contact with {self._broker}: {error}.")
         if complaint != self._complaint:
             self._complaint = complaint
-            level = logging.ERROR if self.refusal else logging.WARNING
-            logger.log(level, "%s: %s", self._topics.name, complaint)
-        self.announce()
+            self._log(logging.ERROR if self.refusal else logging.WARNING, complaint)
 
-    async def _keep_echoing(self) -> None:
+    def _log(self, level: int, text: str) -> None:
+        logger.log(level, "%s: %s", self._topics.name, text)
+
+    def _warn_once(self, subject: str, text: str) -> None:
+        if subject not in self._warned:
+            self._warned.add(subject)
+            self._log(logging.WARNING, text)
+
+    async def _keep_pinging(self) -> None:
         # Counted in rounds, so that a pause of this process does not discard the offs that wait.
         while self._unanswered * self._interval < LONGEST_SILENCE:
             await asyncio.sleep(self._interval)
             self._unanswered += 1
-            self._send_echo()
-            self._outbox.flush()
-        what = f"no echo on {self._topics('echo')}" if self._subscribed else "no answer"
-        raise LostError(f"{what} for {LONGEST_SILENCE:g} s")
+            self._connection.ping()
+            self._review()
+        raise LostError(f"no answer for {LONGEST_SILENCE:g} s")
 
-    def _send_echo(self, *, confirmed: bool = False) -> None:
-        if self._subscribed and self._connection is not None:
-            call = attrs.evolve(self._call, number=self._echoes.send(clock()))
-            message = Message(self._topics("echo"), call.payload)
-            self._connection.publish(message, confirmed=confirmed)
+    def _review(self) -> None:
+        """Have `status` say whether an "on" would be obeyed now."""
+        fresh = contact.is_fresh(self._contact.earliest_origin, clock())
+        if self.online and not fresh:
+            self.online = False
+            self._log(logging.WARNING, "offline, as the broker or the bridge has stalled.")
+        self._outbox.keep(self._status, "online" if fresh else "offline")
+        if fresh and not self._outbox.attached:
+            # By now, another bridge of this name would have answered the roll call.
+            self._call = attrs.evolve(self._call, serving=True)
+            self._outbox.attach(self._connection)
+            self._outbox.publish_all(last=self._status)
+        self._outbox.flush()
 
     def _receive(self, news: News) -> None:
-        if news is Notice.SUBSCRIBED:
-            self._subscribed = True
-            self._rejections.clear()
-            # Confirmed, so that the broker says if it does not allow the topic.
-            self._send_echo(confirmed=True)
-        elif isinstance(news, Notice):
-            self._outbox.flush()
-        elif isinstance(news, Rejected):
-            self._note_rejection(news)
-        elif news.topic != self._topics("echo"):
-            self._deliver(news)
-        elif not news.retain and (call := Call.read(news.payload)):
-            (self._hear_self if call.bridge == self._call.bridge else self._hear_other)(call)
+        match news:
+            case Subscribed(refusals):
+                for topic, reason in refusals.items():
+                    self._note_denial("a subscription", topic, reason, self._topics("+", "set"))
+                self._send_call()
+                self._connection.ping()
+            case Pong(sent):
+                self._unanswered = 0
+                self._contact.answered(sent, clock())
+                if self.refusal is None:
+                    self.last_contact = sent
+                self._review()
+            case Receipt(message, refusal):
+                if refusal is not None:
+                    self._note_denial("a message", message.topic, refusal, self._status)
+                elif message.topic == self._status:
+                    self._note_status(message.payload)
+                self._outbox.flush()
+            case Message(self._roll_call, payload, retain):
+                if not retain and (call := Call.read(payload)):
+                    self._hear(call)
+            case Message(self._status, b"online", retain=False):
+                # Its roll call was lost, or is not allowed.
+                self._warn_once("rival", "another bridge has gone online under this name.")
+                self._send_call()
+                self._deliver(news, self._contact.earliest_origin)
+            case Message():
+                self._deliver(news, self._contact.earliest_origin)
 
-    def _note_rejection(self, news: Rejected) -> None:
-        cause = f"{self._broker} refuses a message to {news.topic!a}: {news.reason}"
-        if news.topic == self._topics("echo"):
-            raise BrokerError(cause, advice=f"Let the user read and write {self._topics('#')}")
-        if (root := news.topic.partition("/")[0]) not in self._rejections:
-            self._rejections.add(root)
-            logger.error("%s: %s. Check its access rules.", self._topics.name, cause)
+    def _note_denial(self, what: str, topic: str, reason: str, vital: str) -> None:
+        """The bridge works without any topic but the `vital` one."""
+        cause = f"{self._broker} refuses {what} to {topic!a}: {reason}"
+        advice = f"Let the user read and write {self._topics('#')}"
+        if topic == vital:
+            raise BrokerError(cause, advice=advice)
+        self._warn_once(what + topic.rpartition("/")[2], f"{cause}. Check its access rules.")
 
-    def _hear_self(self, call: Call) -> None:
-        self._unanswered = 0
-        self._echoes.returned(call.number, clock())
-        if self._echoes.settled and not self._outbox.online:
-            self._call = attrs.evolve(self._call, serving=True)
-            self.refusal, self._complaint = None, ""
-            # Only now is it sure that no other bridge has the topics.
-            self._outbox.attach(self._connection)
-            self._outbox.publish_all(last=self._topics("status"))
-            logger.info("%s: online at %s", self._topics.name, self._broker)
-            self.announce()
+    def _note_status(self, confirmed: bytes) -> None:
+        if not self.online and confirmed == b"online" == self._outbox.current[self._status]:
+            self.online, self.refusal, self._complaint = True, None, ""
+            self._log(logging.INFO, f"online at {self._broker}")
+            self.waiters.wake()
 
-    def _hear_other(self, other: Call) -> None:
-        name = self._topics.name
+    def _send_call(self) -> None:
+        # Confirmed if possible, so that the broker says if it does not allow the topic.
+        message = Message(self._roll_call, self._call.payload)
+        self._connection.publish(message, confirmed=self._connection.has_room)
+
+    def _hear(self, other: Call) -> None:
+        """Answer each call, until the one of us that ranks lower has stopped."""
+        if other.bridge == self._call.bridge:
+            return
         if self._call.gives_way_to(other):
             raise _NameTakenError(
-                f"another bridge called {name} is on {self._broker}: {other.sender}",
+                f"another bridge called {self._topics.name} is on {self._broker}: {other.sender}",
                 advice="Stop it, or give this panel another name in its file",
             )
-        if other.bridge[:64] != self._call.heard:
-            self._call = attrs.evolve(self._call, heard=other.bridge[:64])
-            logger.warning("%s: another bridge has this name: %s", name, other.sender)
-            self._send_echo()
+        if other.bridge != self._call.heard and self._call.outranks(other):
+            self._log(logging.WARNING, f"another bridge has this name: {other.sender}")
+        self._call = attrs.evolve(self._call, heard=other.bridge)
+        self._send_call()

@@ -1,4 +1,4 @@
-"""What an echo says of its sender, by which two bridges of one name settle who keeps it."""
+"""What a bridge says of itself, by which two bridges of one name settle who keeps it."""
 
 import json
 import os
@@ -8,7 +8,7 @@ import time
 from typing import Self
 
 import attrs
-from attrs.validators import instance_of
+from attrs.validators import instance_of, matches_re
 
 from .common import shown
 
@@ -17,7 +17,7 @@ _LONGEST = 1024
 
 @attrs.frozen(kw_only=True)
 class Call:
-    """The payload of an echo.
+    """A message to the topic `roll-call`.
 
     Attributes:
         bridge: Its sender's id, which is new for each run.
@@ -25,16 +25,14 @@ class Call:
         pid: The process's number.
         started: When the sender began, in Unix time.
         serving: Whether the sender has ever been online.
-        number: Which of the sender's echoes this is.
         heard: The id of the last other bridge that the sender has heard.
     """
 
-    bridge: str = attrs.field(validator=instance_of(str))
+    bridge: str = attrs.field(validator=matches_re(r"\w{1,64}"))
     host: str = attrs.field(validator=instance_of(str))
     pid: int = attrs.field(validator=instance_of(int))
     started: float = attrs.field(validator=instance_of(float))
     serving: bool = attrs.field(default=False, validator=instance_of(bool))
-    number: int = attrs.field(default=0, validator=instance_of(int))
     heard: str = attrs.field(default="", validator=instance_of(str))
 
     @classmethod
@@ -62,10 +60,11 @@ class Call:
         """Words by which a person can find its sender."""
         return f"process {shown(self.pid)} on {shown(self.host)}"
 
-    def gives_way_to(self, other: "Call") -> bool:
-        """Whether the other keeps the name: one that is serving does, and else the older.
-
-        The other must have heard this one, as the echoes of a dead process can still arrive.
-        """
+    def outranks(self, other: "Call") -> bool:
+        """Whether this one keeps the name: one that is serving does, and else the older."""
         mine, theirs = ((not c.serving, c.started, c.bridge) for c in (self, other))
-        return other.heard == self.bridge and theirs < mine
+        return mine < theirs
+
+    def gives_way_to(self, other: "Call") -> bool:
+        """The other must have heard this one, as the call of a dead process can still arrive."""
+        return other.heard == self.bridge and other.outranks(self)

@@ -1,6 +1,6 @@
 import pytest
 
-from ex9000_async.mqtt import echoes
+from ex9000_async.mqtt import contact
 
 from .mosquitto import INSTALLED, Mosquitto
 
@@ -23,6 +23,7 @@ async def broker(absent_broker):
 
 @pytest.fixture
 def quick_start(monkeypatch):
-    """A bridge goes online in a fifth of the time. This is not for tests of late commands."""
-    monkeypatch.setattr(echoes, "INTERVAL", 0.2)
-    monkeypatch.setattr(echoes, "_SETTLING", 0.1)
+    """A bridge goes online sooner, and a starved machine makes no command late."""
+    monkeypatch.setattr(contact, "INTERVAL", 0.1)
+    monkeypatch.setattr(contact, "_SETTLING", 0.05)
+    monkeypatch.setattr(contact, "LONGEST_WAIT", 60)

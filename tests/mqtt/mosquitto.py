@@ -15,6 +15,8 @@ from tests.helpers import eventually, free_port
 BROKER = shutil.which("mosquitto", path=os.pathsep.join([*os.get_exec_path(), "/usr/sbin"]))
 INSTALLED = os.name == "posix" and BROKER and shutil.which("mosquitto_pub")
 ROOT = "ex9000/station/"
+#: Where a reset has its result.
+RESET = "panel/reset"
 PASSWORD = "s3cret-\u00e9"
 
 
@@ -122,9 +124,10 @@ class Mosquitto:
 
     async def command(self, listener, point, payload):
         """The result. A starved machine makes commands late, so such a one is sent again."""
+        topic = "reset" if point == RESET else f"{point}/set"
         while True:
             count = len(listener.results(point))
-            await self.publish("reset" if point == "reset" else f"{point}/set", payload)
+            await self.publish(topic, payload)
             if (result := await listener.result(point, count + 1))["cause"] != "late":
                 return result
 

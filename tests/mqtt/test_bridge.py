@@ -15,7 +15,8 @@ from ex9000_async import mqtt, sim
 from ex9000_async.mqtt import connection
 from tests.helpers import eventually, running
 
-from .station import PAGE, SETTINGS, bridged, guarded, moves, station
+from .mosquitto import RESET
+from .station import PAGE, SETTINGS, at, bridged, guarded, moves, station
 
 pytestmark = pytest.mark.usefixtures("quick_start")
 
@@ -55,13 +56,50 @@ async def test_states_commands_and_results(broker):
     assert set(retained.values()) == {"offline", "None"}
 
 
+async def test_a_point_may_be_named_like_any_other_topic_and_wildcards_show_only_points(broker):
+    names = ["modules", "status", "reset", "events", "panel", "roll-call", "state", "result"]
+    settings = {
+        "name": "station",
+        "lines": {"main": {"port": "one"}},
+        "modules": {"state": {"address": 1, "model": "EX9055"}},
+        "outputs": {name: at("state", number) for number, name in enumerate(names)},
+    }
+    heard = await broker.listen()
+    async with bridged(broker, settings) as (plant, _, _):
+        assert (await broker.command(heard, RESET, "now"))["confirmed"]
+        for name in names:
+            await broker.command(heard, name, "ON")
+            await heard.until(f"{name}/state", "ON")
+        assert all(plant.outputs.values())
+        assert heard.all("status") == ["online"]
+        assert len(heard.all("roll-call")) == 1
+        two_levels = {topic for topic, _, _ in heard.heard if topic.count("/") == 1}
+        assert two_levels == {f"{n}/{last}" for n in names for last in ("state", "set", "result")}
+        assert [[each["command"] for each in heard.results(n)] for n in names] == [["ON"]] * 8
+
+
+async def test_it_works_on_an_event_loop_that_cannot_watch_sockets(broker, monkeypatch):
+    """Windows' default loop is such a one."""
+
+    def missing(*_):
+        raise NotImplementedError
+
+    heard = await broker.listen()
+    for name in ("add_reader", "add_writer", "remove_reader", "remove_writer"):
+        monkeypatch.setattr(asyncio.get_running_loop(), name, missing)
+    async with bridged(broker) as (plant, _, _):
+        await broker.command(heard, "pump", "ON")
+        assert plant.outputs["pump"]
+    await heard.until("pump/state", "None")
+
+
 async def test_a_bad_command_gets_a_result_and_switches_nothing(broker):
     heard = await broker.listen()
     async with bridged(broker) as (plant, _, _):
         for point, payload, cause in [
             ("pump", b"\xff\x00", "malformed"),
             ("pump", "ON".ljust(200_000), "malformed"),
-            ("reset", "x" * 1025, "malformed"),
+            (RESET, "x" * 1025, "malformed"),
             ("pump", json.dumps({"state": "ON", "deadline": time.time() - 1}), "expired"),
             ("pomp", "ON", "unknown"),
             ("low", "ON", "unknown"),
@@ -89,14 +127,14 @@ async def test_no_retained_or_empty_command_is_obeyed(broker):
         await broker.publish("up/set", "ON", "-r")
         await broker.publish("reset", "now", "-r")
         assert (await heard.result("up"))["cause"] == "retained"
-        assert (await heard.result("reset"))["cause"] == "retained"
+        assert (await heard.result(RESET))["cause"] == "retained"
         await broker.publish("up/set", "", "-r")
         await broker.publish("reset", "", "-r")
         assert (await broker.command(heard, "lamp", "ON"))["cause"] == "rule"
         assert plant.history == ()
-        assert [len(heard.results(name)) for name in ("pump", "up", "reset")] == [0, 1, 1]
+        assert [len(heard.results(name)) for name in ("pump", "up", RESET)] == [0, 1, 1]
 
-        assert (await broker.command(heard, "reset", "PRESS"))["confirmed"]
+        assert (await broker.command(heard, RESET, "PRESS"))["confirmed"]
         assert plant.outputs["vent"]
         await heard.until("modules/gate/refusing", "OFF")
 
@@ -147,6 +185,11 @@ async def test_a_second_bridge_of_the_same_name_is_named_and_gives_way(broker, c
         assert (await broker.retained())["pump/state"] == "ON"
         assert "offline" not in heard.all("status")
         assert "of the second" not in heard.all("events")
+
+
+async def test_a_name_clash_is_logged_if_no_one_waits_to_raise_it(broker, caplog):
+    async with bridged(broker) as (_, panel, _), mqtt.open_bridge(panel, broker.url):
+        await eventually(lambda: "has stopped: another bridge called" in caplog.text)
 
 
 async def test_a_late_will_and_what_an_earlier_file_left_are_put_right(broker):

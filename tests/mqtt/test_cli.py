@@ -5,18 +5,19 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from subprocess import PIPE
 
 import pytest
 
 from ex9000_async import sim
-from tests.helpers import eventually
 
 from .mosquitto import PASSWORD, login_settings
 from .station import moves
 
+HEARTBEAT = 3.0
 FILE = """
-lines.main = { port = "PORT", heartbeat = 2.0 }
+lines.main = { port = "PORT", heartbeat = 3.0 }
 modules.pumps = { address = 1, model = "EX9060", watchdog = 25.0 }
 outputs.pump = { module = "pumps", channel = 0 }
 outputs.lamp = { module = "pumps", channel = 1 }
@@ -33,8 +34,8 @@ async def plant(tmp_path):
         yield plant
 
 
-def start(broker, *words, url=None, **env):
-    command = (sys.executable, "-W", "error", "-m", "ex9000_async", "bridge", "station.toml")
+def start(broker, *words, url=None, file="station.toml", **env):
+    command = (sys.executable, "-W", "error", "-m", "ex9000_async", "bridge", file)
     words = (*command, "--broker", url or broker.url, *words)
     return broker.spawn(*words, cwd=broker.folder, env=os.environ | env, stderr=PIPE)
 
@@ -46,11 +47,16 @@ async def outcome(process):
     return process.returncode, text
 
 
-async def test_it_serves_gives_the_heartbeat_and_stops_cleanly(broker, plant):
+async def test_it_serves_gives_the_heartbeat_keeps_its_name_and_stops_cleanly(broker, plant):
     heard, process = await broker.listen(), await start(broker)
     await heard.until("status", "online")
+    began = time.monotonic()
     assert (await broker.command(heard, "pump", "ON"))["confirmed"]
-    await eventually(lambda: len(heard.all("echo")) > 6)
+    (broker.folder / "twin").mkdir()
+    (broker.folder / "twin/station.toml").write_text(FILE)
+    second = await outcome(await start(broker, file="twin/station.toml"))
+    assert (second[0], second[1].count("another bridge")) == (1, 1)
+    await asyncio.sleep(began + HEARTBEAT + 0.3 - time.monotonic())
     assert "heartbeat" not in "".join(heard.all("events"))
     process.terminate()
     code, text = await outcome(process)
@@ -81,7 +87,7 @@ async def test_the_password_comes_from_the_environment_or_a_file(absent_broker, 
     await broker.start(*login_settings(tmp_path, "user station\ntopic readwrite #"))
     url, wrong = broker.url.replace("//", "//station@"), {"EX9000_MQTT_PASSWORD": "s3cret-not"}
     code, text = await outcome(await start(broker, url=url, **wrong))
-    assert (code, "refuses the login of station" in text) == (1, True)
+    assert (code, text.count("refuses the login of station")) == (1, 1)
 
     (tmp_path / "password").write_bytes(f"\ufeff{PASSWORD}\r\n".encode())
     broker.login = ["-u", "tester", "-P", PASSWORD]

@@ -5,10 +5,15 @@ import time
 import pytest
 
 from ex9000_async import mqtt
-from ex9000_async.mqtt import echoes, fallback
+from ex9000_async.mqtt import fallback
 from tests.helpers import now, running, virtual_time
 
 from .station import at, bridged, changed, guarded, station
+
+
+def without_a_broker(panel):
+    began = now()
+    return fallback.Fallback(panel, lambda: began, 5).run()
 
 
 async def test_off_after_acts_on_a_frozen_broker_and_on_a_module_that_was_away(broker):
@@ -33,14 +38,14 @@ async def test_off_after_acts_once_in_each_outage_and_never_after_it(monkeypatch
     monkeypatch.setattr(fallback, "clock", now)
     async with station(guarded()) as (plant, panel):
         await panel.reset()
-        contact, pump = echoes.Echoes(now()), panel.outputs["pump"]
+        contacts, pump = [now()], panel.outputs["pump"]
 
         async def broker_answers(seconds):
             for _ in range(2 * seconds):
                 await asyncio.sleep(0.5)
-                contact.returned(contact.send(now()), now())
+                contacts.append(now())
 
-        async with running(fallback.Fallback(panel, contact, 5).run()):
+        async with running(fallback.Fallback(panel, lambda: contacts[-1], 5).run()):
             await panel.outputs["vent"].set(False)
             plant.modules["gate"].disconnect()
             for _ in range(2):
@@ -70,7 +75,7 @@ async def test_a_safe_on_that_a_rule_refused_does_not_come_later(monkeypatch):
     async with station(changed(outputs={"fan": fan})) as (plant, panel):
         plant.set_input("stop_ok", False)
         await panel.outputs["lamp"].set(True)
-        async with running(fallback.Fallback(panel, echoes.Echoes(now()), 5).run()):
+        async with running(without_a_broker(panel)):
             await plant.expect("lamp", False, within=6)
             plant.set_input("stop_ok", True)
             await plant.expect_steady("fan", False, seconds=5)
@@ -82,7 +87,7 @@ async def test_a_safe_on_outlasts_a_module_that_goes_silent_just_then(monkeypatc
     monkeypatch.setattr(fallback, "clock", now)
     async with (
         station(changed(outputs={"fan": at("gate", 1, safe=True)})) as (plant, panel),
-        running(fallback.Fallback(panel, echoes.Echoes(now()), 5).run()),
+        running(without_a_broker(panel)),
     ):
         await asyncio.sleep(5.49)
         plant.modules["gate"].disconnect()

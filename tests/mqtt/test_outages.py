@@ -4,16 +4,30 @@ The fixed waits here are the outages themselves, and a longer one does no harm.
 """
 
 import asyncio
+import socket
 import subprocess
+import threading
 import time
 
+import pytest
+
 from ex9000_async import mqtt
-from ex9000_async.mqtt import echoes, presence
+from ex9000_async.mqtt import contact, presence
 from tests.helpers import eventually, is_feed
 
+from .mosquitto import RESET
 from .station import SETTINGS, bridged, changed, guarded, moves, station
 
-FREEZE = echoes.LONGEST_WAIT + 0.3
+FREEZE = contact.LONGEST_WAIT + 0.3
+
+
+async def obeys_as_soon_as_online(broker, heard, point):
+    await heard.until("status", "online")
+    statuses, results = len(heard.all("status")), len(heard.results(point))
+    await broker.publish(f"{point}/set", "ON")
+    if not (await heard.result(point, results + 1))["confirmed"]:
+        # Only a new stall excuses that, as on a starved machine.
+        await eventually(lambda: "offline" in heard.all("status")[statuses:])
 
 
 async def test_a_broker_that_starts_late_or_restarts_gets_only_the_current_state(
@@ -38,7 +52,8 @@ async def test_a_broker_that_starts_late_or_restarts_gets_only_the_current_state
 
 async def test_an_on_that_waited_for_a_frozen_broker_is_refused_and_an_off_obeyed(broker):
     heard = await broker.listen()
-    async with bridged(broker) as (plant, _, _):
+    async with station() as (plant, panel), mqtt.open_bridge(panel, broker.url) as bridge:
+        await obeys_as_soon_as_online(broker, heard, "lamp")
         words = broker.words("mosquitto_pub", "pump/set", "-l")
         connected = await broker.spawn(*words, stdin=subprocess.PIPE)
         connected.stdin.write(b"OFF\n")
@@ -51,14 +66,16 @@ async def test_an_on_that_waited_for_a_frozen_broker_is_refused_and_an_off_obeye
             )
             plant.set_input("low", True)
             await asyncio.sleep(FREEZE)
+            await eventually(lambda: not bridge.online)
         await later
+        await eventually(lambda: "offline" in heard.all("status"))
         await heard.result("pump", 31)
         assert {result["cause"] for result in heard.results("pump")[1:]} == {"late"}
         assert (await heard.result("up"))["cause"] == "late"
         await heard.until("lamp/state", "OFF")
         await heard.until("low/state", "ON")
         assert moves(plant, "pump") == moves(plant, "up") == []
-        assert (await broker.command(heard, "pump", "ON"))["confirmed"]
+        await obeys_as_soon_as_online(broker, heard, "pump")
 
 
 async def test_what_waited_for_a_frozen_event_loop_is_judged_by_its_age(broker):
@@ -72,13 +89,15 @@ async def test_what_waited_for_a_frozen_event_loop_is_judged_by_its_age(broker):
             time.sleep(FREEZE)
 
         freeze()
-        causes = [(await heard.result(name))["cause"] for name in ("up", "reset", "pump")]
+        causes = [(await heard.result(name))["cause"] for name in ("up", RESET, "pump")]
         assert causes == ["late", "late", None]
         assert moves(plant, "up") == moves(plant, "vent") == []
         assert not plant.outputs["pump"]
+        await eventually(lambda: "offline" in heard.all("status"))
+        await obeys_as_soon_as_online(broker, heard, "pump")
 
 
-async def test_an_on_in_its_dead_time_does_not_outlast_a_frozen_event_loop(broker):
+async def test_an_on_in_its_dead_time_does_not_outlast_a_frozen_event_loop(broker, quick_start):
     heard = await broker.listen()
     async with bridged(broker) as (plant, panel, _):
         await panel.outputs["up"].set(True)
@@ -89,8 +108,8 @@ async def test_an_on_in_its_dead_time_does_not_outlast_a_frozen_event_loop(broke
         assert moves(plant, "down") == []
 
 
-async def test_a_silent_connection_is_replaced(broker, monkeypatch):
-    monkeypatch.setattr(presence, "LONGEST_SILENCE", 1.5)
+async def test_a_silent_connection_is_replaced(broker, monkeypatch, quick_start):
+    monkeypatch.setattr(presence, "LONGEST_SILENCE", 1.0)
     heard = await broker.listen()
     async with bridged(broker) as (_, panel, bridge):
         with broker.frozen():
@@ -102,7 +121,7 @@ async def test_a_silent_connection_is_replaced(broker, monkeypatch):
 
 
 async def test_rules_and_watchdogs_go_on_while_the_broker_is_frozen(broker, quick_start):
-    gate = SETTINGS["modules"]["gate"] | {"watchdog": 2.0}
+    gate = SETTINGS["modules"]["gate"] | {"watchdog": 1.5}
     async with bridged(broker, changed(modules={"gate": gate})) as (plant, panel, _):
         await panel.outputs["pump"].set(True)
 
@@ -114,6 +133,32 @@ async def test_rules_and_watchdogs_go_on_while_the_broker_is_frozen(broker, quic
             await eventually(lambda: feeds() > before + 1)
             plant.set_input("stop_ok", False)
             await plant.expect("pump", False, within=30)
+
+
+@pytest.mark.parametrize("stuck", ["name lookup", "login", "TLS handshake"])
+async def test_a_connection_that_hangs_holds_up_neither_the_panel_nor_closing(
+    broker, monkeypatch, stuck
+):
+    entered, released, threads = threading.Event(), threading.Event(), []
+
+    def look_up(*arguments, real=socket.getaddrinfo):
+        threads.append(threading.current_thread())
+        entered.set()
+        if stuck == "name lookup":
+            released.wait(60)
+        return real(*arguments)
+
+    monkeypatch.setattr(socket, "getaddrinfo", look_up)
+    url = broker.url.replace("mqtt:", "mqtts:") if "TLS" in stuck else broker.url
+    with broker.frozen():
+        async with station() as (plant, panel), mqtt.open_bridge(panel, url):
+            await eventually(entered.is_set)
+            await panel.outputs["pump"].set(True, seconds=0.1)
+            await plant.expect("pump", False, within=30)
+        assert threading.current_thread() not in threads
+        assert stuck == "login" or threads[0].is_alive()
+    released.set()
+    await asyncio.to_thread(threads[0].join)
 
 
 async def test_closing_does_not_wait_for_a_frozen_broker(broker, quick_start):

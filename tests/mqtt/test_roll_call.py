@@ -13,5 +13,5 @@ def test_a_bridge_gives_way_only_to_a_live_one_that_came_first():
 
 
 @pytest.mark.parametrize("payload", [b"", b"[]", b"7", b"\xff", b"[" * 5000, b'{"bridge": 1}'])
-def test_other_text_on_the_echo_topic_is_no_call(payload):
+def test_other_text_on_the_topic_is_no_call(payload):
     assert Call.read(payload) is None
