@@ -197,7 +197,8 @@ async def test_a_slow_module_gets_the_timeout_of_its_proxy(protocol):
 async def test_it_does_not_wait_for_a_neighbours_queue(protocol):
     async with rig(protocol, 2) as r:
         mend = await stick(r)
-        async with running(*(r.devices[1].set_outputs(n % 16) for n in range(1000))):
+        writes = (r.devices[1].set_outputs(n % 16) for n in range(1000))
+        async with running(asyncio.gather(*writes, return_exceptions=True)):
             await asyncio.sleep(1.5)
             mend()
             await eventually(lambda: r.module.outputs == 0, 1.5)
