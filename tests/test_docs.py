@@ -104,6 +104,14 @@ async def test_a_repl_shows_what_is_shown_and_feeds_meanwhile(code, line, start)
     assert (line[1].trips, line[1].watchdog.enabled) == (0, False)
 
 
+@needs_pty
+@pytest.mark.parametrize("code", blocks("pycon"))
+async def test_a_repl_that_is_left_open_ends_quietly(code, start):
+    typed = re.findall(r">>> (.*)", code.partition(">>> stack.close()")[0])
+    process = await start("session.py", code="\n".join(typed))
+    assert await output_of(process) == ""
+
+
 @pytest.mark.parametrize("code", blocks("(?:python|pycon)", r"(?s).*\.arm_watchdog"))
 def test_an_example_stores_safe_values_before_it_arms(code):
     assert ".set_safe_outputs" in code.partition(".arm_watchdog")[0]

@@ -122,7 +122,11 @@ class _SerialChannel(asyncio.Protocol):
                 self._transport.abort()
             await self._released.wait()
         finally:
-            await asyncio.to_thread(_close, self._port)
+            try:
+                await asyncio.to_thread(_close, self._port)
+            except RuntimeError:
+                # Python is exiting, and starts no more threads for an `atexit` handler.
+                _close(self._port)
 
 
 def _close(port: serial.Serial) -> None:
