@@ -90,6 +90,21 @@ _OPTIONS = {
 News = Message | Subscribed | Receipt | Pong
 
 
+class _Client(Client):
+    """Reads on after a failed write, where paho would close and lose the offs that have arrived."""
+
+    writable = True
+
+    def _sock_send(self, buf: bytes) -> int:
+        try:
+            return super()._sock_send(buf)
+        except BlockingIOError:
+            raise
+        except OSError:
+            self.writable = False
+            return len(buf)
+
+
 class Connection:
     """A clean MQTT 5 session with a will and subscriptions."""
 
@@ -97,7 +112,7 @@ class Connection:
         self, broker: Broker, client_id: str, will: Message, interests: Mapping[str, Interest]
     ) -> None:
         self._broker, self._interests = broker, interests
-        self._client = client = Client(
+        self._client = client = _Client(
             CallbackAPIVersion.VERSION2,
             client_id,
             protocol=MQTTProtocolVersion.MQTTv5,
@@ -122,7 +137,7 @@ class Connection:
     @property
     def has_room(self) -> bool:
         """Whether the broker has confirmed enough for another message to be published."""
-        return len(self._unconfirmed) < self._window and self._client.socket() is not None
+        return len(self._unconfirmed) < self._window and self._client.writable
 
     async def open(self) -> None:
         """Connect the socket, and ask for a session.

@@ -83,8 +83,11 @@ class Mosquitto:
             await asyncio.sleep(0.01)
         raise AssertionError("Mosquitto did not start")
 
-    async def kill(self):
+    def kill_soon(self):
         self._process.kill()
+
+    async def kill(self):
+        self.kill_soon()
         await self._process.wait()
 
     @contextlib.contextmanager

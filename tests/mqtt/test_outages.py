@@ -97,6 +97,22 @@ async def test_what_waited_for_a_frozen_event_loop_is_judged_by_its_age(broker):
         await obeys_as_soon_as_online(broker, heard, "pump")
 
 
+async def test_an_off_that_arrived_before_the_broker_hung_up_is_obeyed(broker, quick_start):
+    async with bridged(broker) as (plant, panel, bridge):
+        await panel.outputs["pump"].set(True)
+
+        def freeze():
+            words = broker.words("mosquitto_pub", "pump/set", "-q", "1", "-l")
+            subprocess.run(words, input=b"nonsense\n" * 50 + b"OFF\n", check=True)
+            broker.kill_soon()
+            time.sleep(0.2)
+
+        freeze()
+        await plant.expect("pump", False, within=10)
+        await eventually(lambda: not bridge.online)
+        assert len(list(bridge._outbox.drain())) > 40
+
+
 async def test_an_on_in_its_dead_time_does_not_outlast_a_frozen_event_loop(broker, quick_start):
     heard = await broker.listen()
     async with bridged(broker) as (plant, panel, _):
