@@ -95,7 +95,7 @@ class _Client(Client):
 
     writable = True
 
-    def _sock_send(self, buf: bytes) -> int:
+    def _sock_send(self, buf: bytes | bytearray) -> int:
         try:
             return super()._sock_send(buf)
         except BlockingIOError:
@@ -138,6 +138,11 @@ class Connection:
     def has_room(self) -> bool:
         """Whether the broker has confirmed enough for another message to be published."""
         return len(self._unconfirmed) < self._window and self._client.writable
+
+    @property
+    def is_flowing(self) -> bool:
+        """Whether the socket has taken all that was published."""
+        return not self._client.want_write()
 
     async def open(self) -> None:
         """Connect the socket, and ask for a session.

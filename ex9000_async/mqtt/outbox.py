@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 from .connection import Connection, Message
 
-#: How many results and events may wait. Past that the oldest are dropped.
+#: How many results and events may wait. Past that the oldest are sent if possible, or dropped.
 MOST_WAITING = 10_000
 
 
@@ -35,6 +35,9 @@ class Outbox:
 
     def send(self, topic: str, payload: str) -> None:
         """Publish this once, unretained."""
+        if len(self._once) == MOST_WAITING and self._connection and self._connection.is_flowing:
+            # In a flood the receipts queue behind the commands, so the oldest goes without one.
+            self._connection.publish(self._once.popleft(), confirmed=False)
         self._once.append(Message(topic, payload.encode()))
         self.flush()
 

@@ -16,7 +16,7 @@ from .connection import Connection, Interest, LostError, Message, News, Pong, Re
 from .outbox import Outbox
 from .roll_call import Call
 
-#: Seconds with no answer, after which a connection is given up.
+#: Seconds with no word from the broker, after which a connection is given up.
 LONGEST_SILENCE = 10.0
 
 _FIRST_RETRY, _SLOWEST_RETRY = 0.2, 2.0
@@ -129,6 +129,8 @@ class Presence:
         if self.online and not fresh:
             self.online = False
             self._log(logging.WARNING, "offline, as the broker or the bridge has stalled.")
+            if not self._connection.has_room:
+                self._connection.publish(self._offline, confirmed=False)
         self._outbox.keep(self._status, "online" if fresh else "offline")
         if fresh and not self._outbox.attached:
             # By now, another bridge of this name would have answered the roll call.
@@ -138,6 +140,8 @@ class Presence:
         self._outbox.flush()
 
     def _receive(self, news: News) -> None:
+        # Not only a pong counts, since it can be behind a flood that ends in an off.
+        self._unanswered = 0
         match news:
             case Subscribed(refusals):
                 for topic, reason in refusals.items():
@@ -145,7 +149,6 @@ class Presence:
                 self._send_call()
                 self._connection.ping()
             case Pong(sent):
-                self._unanswered = 0
                 self._contact.answered(sent, clock())
                 if self.refusal is None:
                     self.last_contact = sent

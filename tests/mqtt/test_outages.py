@@ -12,7 +12,7 @@ import time
 import pytest
 
 from ex9000_async import mqtt
-from ex9000_async.mqtt import contact, presence
+from ex9000_async.mqtt import connection, contact, outbox, presence
 from tests.helpers import eventually, is_feed
 
 from .mosquitto import RESET
@@ -134,6 +134,33 @@ async def test_a_silent_connection_is_replaced(broker, monkeypatch, quick_start)
         await bridge.ready()
         await heard.until("pump/state", "ON")
         await heard.until("status", "online")
+
+
+async def test_a_backlog_ahead_of_pongs_and_receipts_loses_no_off_and_no_result(
+    broker, monkeypatch, quick_start, caplog
+):
+    monkeypatch.setattr(outbox, "MOST_WAITING", 5)
+    heard = await broker.listen()
+    async with bridged(broker) as (plant, panel, _):
+        await panel.outputs["pump"].set(True)
+        words = broker.words("mosquitto_pub", "pump/set", "-l")
+        flood = await broker.spawn(*words, stdin=subprocess.PIPE)
+        flood.stdin.write(b"nonsense\n")
+        await heard.result("pump")
+        monkeypatch.setattr(connection.Connection, "ping", lambda _: None)
+        monkeypatch.setattr(connection.Connection, "has_room", False)
+        monkeypatch.setattr(contact, "LONGEST_WAIT", 0.1)
+        monkeypatch.setattr(presence, "LONGEST_SILENCE", 1.0)
+        for _ in range(30):
+            flood.stdin.write(b"nonsense\n")
+            await asyncio.sleep(0.05)
+        monkeypatch.setattr(presence, "LONGEST_SILENCE", 60)
+        flood.stdin.write(b"OFF\n")
+        await plant.expect("pump", False, within=10)
+        await heard.until("status", "offline")
+        await heard.result("pump", 32 - outbox.MOST_WAITING)
+        assert "no contact" not in caplog.text
+    await heard.result("pump", 32)
 
 
 async def test_rules_and_watchdogs_go_on_while_the_broker_is_frozen(broker, quick_start):
