@@ -34,6 +34,7 @@ LONGEST_PACKET = 16_000_000
 _KEEPALIVE = 10
 _MOST_UNCONFIRMED = 20
 _PACKETS_PER_TURN = 10
+_FULL_SOCKET_PAUSE = 0.01
 _CHECK_PORT = "Check the port, and whether it takes mqtt:// or mqtts://"
 _LOGIN_REFUSED = ("Not authorized", "Bad user name or password")
 _TRY_LATER = ("Server unavailable", "Server busy", "Quota exceeded", "Connection rate exceeded")
@@ -230,7 +231,7 @@ class Connection:
             self._client.disconnect()
             with contextlib.suppress(OSError):
                 async with asyncio.timeout(seconds):
-                    await self._flush(self._socket)
+                    await self._flush()
                     # Closing with bytes unread resets the connection, and what was sent is lost.
                     while True:
                         await anyio.wait_readable(self._socket)
@@ -247,14 +248,16 @@ class Connection:
             each.close()
         self._socket = None
 
-    async def _flush(self, raw: socket.socket) -> None:
+    async def _flush(self) -> None:
+        # A full socket is rare, and on Windows anyio fails when one is awaited in both directions.
+        self._client.loop_write()
         while self._client.want_write() and self._client.socket() is not None:
-            await anyio.wait_writable(raw)
+            await asyncio.sleep(_FULL_SOCKET_PAUSE)
             self._client.loop_write()
 
     async def _write(self) -> None:
         while self._socket is not None:
-            await self._flush(self._socket)
+            await self._flush()
             self._unsent.clear()
             await self._unsent.wait()
 

@@ -78,7 +78,7 @@ async def test_a_point_may_be_named_like_any_other_topic_and_wildcards_show_only
         assert [[each["command"] for each in heard.results(n)] for n in names] == [["ON"]] * 8
 
 
-async def test_it_works_on_an_event_loop_that_cannot_watch_sockets(broker, monkeypatch):
+async def test_it_works_on_an_event_loop_that_cannot_watch_sockets(broker, monkeypatch, caplog):
     """Windows' default loop is such a one."""
 
     def missing(*_):
@@ -91,6 +91,7 @@ async def test_it_works_on_an_event_loop_that_cannot_watch_sockets(broker, monke
         await broker.command(heard, "pump", "ON")
         assert plant.outputs["pump"]
     await heard.until("pump/state", "None")
+    assert [record.message for record in caplog.records if record.name == "asyncio"] == []
 
 
 async def test_a_bad_command_gets_a_result_and_switches_nothing(broker):
