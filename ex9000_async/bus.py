@@ -127,7 +127,8 @@ class Bus:
         """Find the modules that answer at the bus's baud rate, and change nothing in them.
 
         Use it with `async for`. Other calls go on meanwhile. A full scan takes about a minute
-        at 9600 baud. A timeout around one step ends the scan, so put it around the whole loop.
+        at 9600 baud. A timeout on the wait for one item ends the scan, so put `asyncio.timeout`
+        around the whole loop.
 
         Args:
             addresses: Those to try. The default is 0 to 255.
@@ -156,7 +157,7 @@ class Bus:
         return discovery.scan(self._scheduler, numbers, forms, timeout, progress)
 
     async def sample(self, devices: Iterable[Device]) -> list[IOState]:
-        """Freeze the inputs and outputs of DCON modules at one instant, and read them.
+        """Have DCON modules record their inputs and outputs at one instant, and read the records.
 
         Args:
             devices: Devices of this bus, each module once.
@@ -211,7 +212,7 @@ class Bus:
             pdu: 1 to 253 bytes, from the function code on, with no address or CRC.
 
         Returns:
-            The reply in the same form, or `None` for a Host OK, which gets none.
+            The reply in the same form, or `None` for a watchdog's feed, which gets none.
 
         Raises:
             ValueError: The address or the PDU is out of range.

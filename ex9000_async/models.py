@@ -32,7 +32,8 @@ class Model:
         outputs: The number of relays or digital outputs.
         modbus: Whether its Modbus map is the family's. If not, only DCON is allowed.
         output_latches: Whether it latches its outputs as well as its inputs.
-        trip_counter: Whether it counts watchdog trips in Modbus register 40492.
+        trip_counter: Whether it counts watchdog trips in Modbus register 0x01EB (the manuals'
+            40492).
         inputs_first: Whether DCON reports its inputs in the first data byte, not the second.
             Only for a model with up to 8 inputs and no outputs.
         confirmed: Whether this data comes from the model's own manual.

@@ -182,8 +182,8 @@ class PanelSettings:
             module: The module's name.
 
         Returns:
-            The name of each `Device` read, with the counters' channels for "read_counters" and no
-            channels for the others. A module without points has no reads.
+            The `Device` methods that it calls, such as `{"read_io": (), "read_counters": (3,)}`.
+            Only "read_counters" has channels. It is empty for a module without points.
 
         Raises:
             KeyError: No module has that name.

@@ -19,7 +19,8 @@ class Priority(enum.IntEnum):
         LOW: For what can wait.
         NORMAL: The default for reads.
         HIGH: The default for writes.
-        URGENT: For a stop. An urgent write is also tried however long an outage has held it up.
+        URGENT: For a stop. Other writes are given up when an outage holds them up for 2 s, but an
+            urgent one is always tried.
     """
 
     LOW = 0
@@ -35,8 +36,9 @@ class Bits(Sequence[bool]):
     It is true if any channel is on. It equals its mask and the list of its bools, and `int(bits)`
     is the mask.
 
-    `3 in bits` asks whether the *value* 3 is among those bools, and so is always false. To ask
-    about channel 3, write `bits[3]` or `3 in bits.on`.
+    `in` looks among those bools, and not at channel numbers. So `3 in bits` is always false, and
+    `1 in bits` is true if any channel is on. To ask about channel 3, write `bits[3]` or
+    `3 in bits.on`.
 
     Attributes:
         mask: The states as a number, with channel 0 in bit 0.
@@ -251,8 +253,8 @@ class EventKind(enum.StrEnum):
         POWER_CYCLED: A module was found to have restarted.
         FEED_LATE: A feed missed its deadline.
         HEARTBEAT_LOST: Feeding has stopped, because `heartbeat()` was not called in time.
-        OUTPUT_STUCK: The end of a pulse failed, or outputs that a store had moved were not put
-            back. A relay may be on.
+        OUTPUT_STUCK: An off has failed, so a relay may be on, and the driver keeps trying. On a bus
+            it is the off that ends a pulse or undoes `move_outputs=True`. On a panel it is any off.
         OUTPUT_SETTLED: The off that had failed has now been confirmed.
         WATCHDOG_REARMED: An armed module came back with another watchdog setting, and is armed
             again as was asked.

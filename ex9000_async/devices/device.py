@@ -88,7 +88,7 @@ class Device:
 
     @property
     def init_mode(self) -> bool:
-        """Whether this is where a module in INIT mode answers: DCON, address 0, 9600 baud."""
+        """Whether the module may be in INIT mode: calls go to DCON address 0, at 9600 baud."""
         return may_be_in_init(self._reference.dialect, self._reference.scheduler.baudrate)
 
     def with_options(
@@ -222,8 +222,8 @@ class Device:
         trying for as long as it is open.
 
         A pulse ends with "off" even if a newer write has switched the output on. Otherwise a
-        mask that was read during the pulse and written back would make it endless. If pulses
-        overlap on one output, the first to end switches it off.
+        program that read the outputs during the pulse, and wrote them back, would leave this one
+        on for ever. If pulses overlap on one output, the first to end switches it off.
 
         Args:
             channel: The output, from 0.
@@ -411,8 +411,8 @@ class Device:
             The settings before and after, and whether they await a power cycle.
 
         Raises:
-            ValueError: A setting is out of range, or the address cannot change now. It cannot
-                during a pulse, nor to that of a module which this bus feeds or must switch off.
+            ValueError: A setting is out of range, or the address is changed during a pulse. Also
+                if this bus feeds a module at the new address, or must still switch one off there.
             RejectedError: The change needs INIT mode.
             UnsupportedError: This model cannot change that setting over Modbus.
         """
@@ -555,7 +555,7 @@ class Device:
         """Poll the inputs. Give their state, and then an item for each change and each outage.
 
         Use it with `async for`. It polls only while you wait for the next item. A timeout
-        around one step neither ends it nor loses an item. It goes on through outages.
+        on that wait neither ends it nor loses an item. It goes on through outages.
 
         Args:
             interval: The seconds from one poll to the next.
@@ -586,8 +586,8 @@ class Device:
 
         Args:
             interval: The seconds from one poll to the next.
-            max_rate: The most pulses a second that an input can get. A counter that falls
-                further than a wrap at this rate explains has restarted.
+            max_rate: The most pulses a second that an input can get. If a counter falls, and a
+                wrap would have taken more pulses than that, it is taken to have restarted.
             channels: The inputs to count, in the order of `totals`. The default is all.
 
         Raises:

@@ -206,7 +206,7 @@ class Line:
         """Answer Modbus requests with an exception from now on. DCON is not affected.
 
         Codes 0x0A and 0x0B come from a gateway, so they also answer for an address where no
-        module is. A Host OK frame never gets an exception, and still feeds its module.
+        module is. A watchdog's feed never gets an exception, and still feeds its module.
 
         Args:
             code: The exception code, from 1 to 255.

@@ -72,7 +72,8 @@ class LineStats:
         early_frames: Those that began inside the gap after the frame before. On Windows under
             Python 3.11 and 3.12 the event loop's clock ticks only every 16 ms, so there this
             also counts frames that were not early.
-        collisions: Replies that the host sent into, though it could have known of them.
+        collisions: Replies that the host talked over by its own fault, since they were on time or
+            it could already hear them.
         overruns: Late replies that began over other traffic, which no host can prevent.
     """
 
