@@ -89,8 +89,11 @@ async def test_a_script_runs(code, line, start):
             await asyncio.sleep(0.3)
             line[1].set_input(3, not line[1].inputs[3])
 
+    line[1].set_input(0, True)  # The stop button is not pressed.
     async with running(press_the_button()):
-        assert "Warning" not in await output_of(await start("example.py", code=code))
+        output = await output_of(await start("example.py", code=code))
+    assert not re.search("Warning|it requires", output)
+    assert (line[1].outputs, line[1].watchdog.enabled) == (0, False)
 
 
 @needs_pty
