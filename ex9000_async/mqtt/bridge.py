@@ -1,6 +1,7 @@
 """`open_bridge` and `Bridge`."""
 
 import asyncio
+import contextlib
 import copy
 import os
 from collections.abc import AsyncIterator
@@ -22,6 +23,8 @@ from .outbox import Outbox
 from .presence import Presence
 
 _SHORTEST_OFF_AFTER = 0.1
+# Seconds for setting up one module's watchdog at 9600 baud, and the most that all of them get.
+_SET_UP, _LONGEST_START = 1.0, 10.0
 
 
 class Bridge:
@@ -55,7 +58,7 @@ class Bridge:
         )
         self._end: ex.Ex9000Error | None = None
         self._waiters = Waiters()
-        works = [self._serve()]
+        works = [self._serve(panel)]
         if off_after is not None:
             # A task of its own, since it matters most when the rest has stopped.
             works.append(Fallback(panel, lambda: self._presence.last_contact, off_after).run())
@@ -72,6 +75,7 @@ class Bridge:
     async def ready(self) -> None:
         """Wait until it is online, which is about half a second after it has connected.
 
+        A panel that is not ready yet gets a second for each module with a watchdog, up to 10 s.
         While the broker is absent this goes on waiting, so bound it with `asyncio.timeout`.
 
         Raises:
@@ -97,10 +101,19 @@ class Bridge:
             await self._waiters.wait()
         raise copy.copy(self._end) from self._end.__cause__
 
-    async def _serve(self) -> None:
+    async def _await_start(self, panel: ex.Panel) -> None:
+        """An "on" waits for its module's set-up, and would be withdrawn if that took too long."""
+        watchdogs = sum(each.watchdog is not None for each in panel.settings.modules.values())
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(min(watchdogs * _SET_UP, _LONGEST_START)):
+                await panel.ready()
+        self._presence.panel_started = True
+        await asyncio.Future()  # Returning would end the race.
+
+    async def _serve(self, panel: ex.Panel) -> None:
         end: ex.Ex9000Error | None = None
         try:
-            await race(self._mirror.run(), self._presence.run())
+            await race(self._mirror.run(), self._presence.run(), self._await_start(panel))
         except ex.Ex9000Error as error:
             end = error
         except Exception as crash:

@@ -32,6 +32,7 @@ class Presence:
     """One bridge's connections, one after another.
 
     Attributes:
+        panel_started: Until its owner sets this, it does not go online.
         online: Whether the broker has confirmed `online`, and an "on" would be obeyed.
         refusal: Why the broker turned the last attempt down, if it did.
         waiters: They are woken when it goes online or is refused.
@@ -55,7 +56,7 @@ class Presence:
         self._offline = Message(self._status, b"offline", retain=True)
         self._call = Call.of_this_process()
         self._complaint = ""
-        self.online = False
+        self.panel_started = self.online = False
         self.refusal: BrokerError | None = None
         self.waiters = Waiters()
         self.last_contact = clock()
@@ -125,7 +126,7 @@ class Presence:
 
     def _review(self) -> None:
         """Have `status` say whether an "on" would be obeyed now."""
-        fresh = contact.is_fresh(self._contact.earliest_origin, clock())
+        fresh = self.panel_started and contact.is_fresh(self._contact.earliest_origin, clock())
         if self.online and not fresh:
             self.online = False
             self._log(logging.WARNING, "offline, as the broker or the bridge has stalled.")

@@ -12,6 +12,7 @@ import pytest
 
 import ex9000_async as ex
 from ex9000_async import mqtt, sim
+from ex9000_async.mqtt import bridge as bridge_module
 from ex9000_async.mqtt import connection
 from tests.helpers import eventually, running
 
@@ -92,6 +93,26 @@ async def test_it_works_on_an_event_loop_that_cannot_watch_sockets(broker, monke
         assert plant.outputs["pump"]
     await heard.until("pump/state", "None")
     assert [record.message for record in caplog.records if record.name == "asyncio"] == []
+
+
+@pytest.mark.parametrize("absent", [False, True])
+async def test_online_waits_for_the_panel_to_be_set_up_but_not_for_ever(
+    broker, monkeypatch, absent
+):
+    monkeypatch.setattr(bridge_module, "_SET_UP", 0.2 if absent else 60)
+    monkeypatch.setattr(bridge_module, "_LONGEST_START", 60)
+    plant = sim.Plant(guarded())
+    plant.ports["yard"].unplug()
+    async with (
+        ex.open_panel(guarded(), ports=plant.ports) as panel,
+        mqtt.open_bridge(panel, broker.url) as bridge,
+    ):
+        if not absent:
+            await asyncio.sleep(0.4)
+            assert not bridge.online
+            plant.ports["yard"].plug_in()
+        await asyncio.wait_for(bridge.ready(), 30)
+        assert panel.modules["gate"].online is not absent
 
 
 async def test_a_bad_command_gets_a_result_and_switches_nothing(broker):
