@@ -163,20 +163,18 @@ class Presence:
             case Message(self._roll_call, payload, retain):
                 if not retain and (call := Call.read(payload)):
                     self._hear(call)
-            case Message(self._status, b"online", retain=False):
-                # Its roll call was lost, or is not allowed.
-                self._warn_once("rival", "another bridge has gone online under this name.")
-                self._send_call()
-                self._deliver(news, self._contact.earliest_origin)
             case Message():
+                if news == (self._status, b"online", False):
+                    # The other's roll call was lost, or is not allowed.
+                    self._warn_once("rival", "another bridge has gone online under this name.")
+                    self._send_call()
                 self._deliver(news, self._contact.earliest_origin)
 
     def _note_denial(self, what: str, topic: str, reason: str, vital: str) -> None:
         """The bridge works without any topic but the `vital` one."""
         cause = f"{self._broker} refuses {what} to {topic!a}: {reason}"
-        advice = f"Let the user read and write {self._topics('#')}"
         if topic == vital:
-            raise BrokerError(cause, advice=advice)
+            raise BrokerError(cause, advice=f"Let the user read and write {self._topics('#')}")
         self._warn_once(what + topic.rpartition("/")[2], f"{cause}. Check its access rules.")
 
     def _note_status(self, confirmed: bytes) -> None:

@@ -16,8 +16,8 @@ def without_a_broker(panel):
     return fallback.Fallback(panel, lambda: began, 5).run()
 
 
-async def test_off_after_acts_on_a_frozen_broker_and_on_a_module_that_was_away(broker):
-    async with bridged(broker, guarded(), off_after=3) as (plant, panel, _):
+async def test_off_after_acts_on_a_frozen_broker_and_on_a_module_that_was_away(broker, quick_start):
+    async with bridged(broker, guarded(), off_after=2.5) as (plant, panel, _):
         await panel.reset()
         for name, on in (("pump", True), ("lamp", True), ("vent", False)):
             await panel.outputs[name].set(on)
