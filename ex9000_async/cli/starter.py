@@ -34,10 +34,8 @@ _INPUTS = """
 _OUTPUTS = """
 [outputs]
 # An output may also have: requires = ["an_input"], max_on = 600, restore = true"""
+_COUNTER = '# flow = {{ module = "{}", channel = 0, scale = 0.5, unit = "L" }}'
 _TAIL = """
-[counters]
-# flow = { module = "m1", channel = 0, scale = 0.5, unit = "L" }
-
 # Outputs that must never be on together:
 # [[interlocks]]
 # outputs = ["valve_open", "valve_close"]
@@ -102,6 +100,8 @@ def text(line: Connection, found: list[ex.FoundModule], interval: float) -> str:
     rows.append(_OUTPUTS)
     for name, model in used.values():
         rows += _points(name, model.output_labels or [f"out{n}" for n in range(model.outputs)])
+    rows += ["", "[counters]"]
+    rows += [_COUNTER.format(name) for name, model in used.values() if model.inputs][:1]
     return "\n".join([*rows, _TAIL, ""])
 
 

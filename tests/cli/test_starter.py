@@ -108,3 +108,5 @@ def test_whatever_is_found_gives_a_file_that_opens(tmp_path_factory, found):
     assert (count, line.port) == (len(usable), LINE.port)
     assert len(panel.outputs) == sum(module.model.outputs for module in panel.modules.values())
     assert all(row.isprintable() for row in path.read_text(encoding="utf-8").split("\n"))
+    path.write_text(path.read_text(encoding="utf-8").replace("# flow =", "flow ="), "utf-8")
+    assert len(ex.load_panel(path).counters) == bool(panel.inputs)
