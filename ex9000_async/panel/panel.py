@@ -65,9 +65,9 @@ class Panel:
     def changes(self) -> AsyncIterator[PanelChange[Any]]:
         """Give every point's current value, and then each change, for `async for`.
 
-        It ends when the panel closes. There may be any number of readers, and a timeout around
-        one step does not end the iterator. A reader that falls 1,000 changes behind loses older
-        changes, but always gets each point's latest value.
+        It ends when the panel closes. There may be any number of readers, and a timeout on the
+        wait for one change does not end the iterator. A reader that falls 1,000 changes behind
+        loses older changes, but always gets each point's latest value.
 
         Raises:
             BusClosedError: From the iterator, if the panel has crashed.
@@ -140,8 +140,9 @@ class Panel:
         A module whose safe values are not stored yet has its outputs moved to them.
 
         Raises:
-            Ex9000Error: A module could not be reset. The others were, and it is not tried again.
-                An absent module is no error, unless this panel has armed it or seen it trip.
+            Ex9000Error: One module could not be reset, so call this again once it is back. The
+                others have been reset. An absent module is an error only if this panel has armed
+                it, or has seen it trip.
             BusClosedError: The panel has closed.
             UnsupportedError: The panel is read-only.
         """
@@ -174,8 +175,9 @@ async def open_panel(
     their safe values and are disarmed.
 
     Args:
-        settings: The path of a panel file, a mapping of its shape, or a `PanelSettings`.
-        ports: By a line's name, a port to use in place of the file's: anything `open_bus` takes.
+        settings: The path of a panel file, a mapping with the same keys, or a `PanelSettings`.
+        ports: Ports to use in place of those in the file, such as `{"main": "COM3"}` for the line
+            `main`. Each can be anything that `open_bus` takes.
         read_only: Only poll. Nothing is armed, fed or written, no rule is enforced, and `set` and
             `reset` raise `UnsupportedError`.
 

@@ -49,7 +49,7 @@ class Switch(Point):
         return value
 
     async def wait_for(self, value: bool | None) -> None:
-        """Wait until it has a value, or return at once if it has.
+        """Wait until its value is the one given. If it is already, return at once.
 
         This waits without limit, so bound it with `asyncio.timeout`.
 
