@@ -138,11 +138,14 @@ class Relay(Signal):
             self._on_ended()
             error = writing.retold(error, may_have_applied=True)
             self._on_in_doubt(request)
-        elif request.purpose is Purpose.RESTORE:
+        self._answer(request, error)
+        self._recheck()
+
+    def _answer(self, request: Request, error: Ex9000Error | None) -> None:
+        if error is not None and request.purpose is Purpose.RESTORE:
             self.core.log(f"{self.name} is not restored: {error.reason}")
         for caller in request.callers:
             resolve(caller, error)
-        self._recheck()
 
     # The step.
 
@@ -226,8 +229,7 @@ class Relay(Signal):
         else:
             self._on_ended()
             self._on_confirmed(request, went_on)
-        for caller in request.callers:
-            resolve(caller, error)
+        self._answer(request, error)
         self.core.reconcile()
 
     def _on_ended(self) -> None:

@@ -378,3 +378,17 @@ async def test_bad_ports_are_refused_and_leave_no_line_open(protocol):
     del station.settings["lines"]["main"]["port"]
     async with station.ready() as panel:
         assert panel.modules["a"] == FINE
+
+
+async def test_a_restore_that_the_module_fails_is_logged_and_not_tried_again(caplog):
+    station = Station("modbus", outputs={"pump": at("a", 0, restore=True)})
+    async with station.ready() as panel:
+        await panel.outputs["pump"].set(True)
+        began = now()
+        station.a.power_cycle()
+        while not station.writes(since=began):  # noqa: ASYNC110
+            await asyncio.sleep(0.001)
+        station.line.inject_exception(4, applied=False)
+        await asyncio.sleep(10)
+        assert (len(station.spans("pump")), panel.outputs["pump"].value) == (1, False)
+    assert "pump is not restored" in caplog.text

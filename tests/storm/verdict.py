@@ -232,6 +232,8 @@ class Verdict:
                 return
             if restarts and restarts[0].start <= call.end:
                 return
+            if restarts and output.restore and not self.fair:
+                return  # A restore is tried once, so a fault may leave the output off.
             expected = output.restore or not restarts
         if record.truth[name].steps[-1][1] != expected:
             self.broken("P6 not as last set", f"{name} is not {expected} after {call}")
