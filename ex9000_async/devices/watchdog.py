@@ -291,8 +291,11 @@ class Watchdog:
         """Clear a trip, and stop feeding if the trip has disabled the watchdog."""
         if (yield from self.read_tripped(dialect)):
             self.forget()
-            yield from dialect.clear_watchdog()
-            self.note_tripped(False)
+            try:
+                yield from dialect.clear_watchdog()
+            finally:
+                # Even a clearing that fails may have worked, so the next trip seen counts as new.
+                self.note_tripped(False)
             if not (yield from self.read(dialect, guess=True)).enabled:
                 self._settle_on(None)
                 self._found = None

@@ -9,6 +9,7 @@ from tests.bus.test_restarts import arm_all, left_armed
 from tests.helpers import (
     address_of,
     collecting,
+    eventually,
     is_feed,
     kinds,
     now,
@@ -256,3 +257,23 @@ async def test_feeding_follows_an_address_change_whose_reply_was_lost(protocol):
         await asyncio.sleep(60)
         assert (r.module.address, r.module.trips) == (5, 0)
         assert 1 not in r.sent_to(now() - 30)
+
+
+async def test_a_trip_after_a_clearing_whose_reply_was_lost_is_reported(protocol):
+    async with rig(protocol, model="EX9055", retries=0) as r, collecting(r.bus.events()) as events:
+        await r.device.arm_watchdog(1)
+        r.module.disconnect()
+        await asyncio.sleep(2)
+        r.module.reconnect()
+        await eventually(lambda: "tripped" in kinds(events))
+        await asyncio.sleep(2)
+        clearing = asyncio.create_task(r.device.clear_watchdog())
+        while r.module.watchdog.tripped:  # noqa: ASYNC110
+            await asyncio.sleep(0.0005)
+        r.line.unplug()
+        with pytest.raises(ex.PortError):
+            await clearing
+        await asyncio.sleep(2)
+        r.line.plug_in()
+        await asyncio.sleep(6)
+        assert (r.module.trips, kinds(events).count("tripped")) == (2, 2)
