@@ -65,6 +65,8 @@ class Supervisor:
         if destination.needs_check and module.has_state_to_lose:
             return module.checked_at + _SHORTEST_PAUSE
         destination.needs_check = False
+        if module.watchdog.may_be_swapped:
+            return module.checked_at + _ROUTINE_PAUSE
         if module.watchdog.may_trip:
             return max(module.checked_at + _ROUTINE_PAUSE, self._next_routine)
         return math.inf

@@ -143,6 +143,11 @@ class Watchdog:
         return status
 
     @property
+    def may_be_swapped(self) -> bool:
+        """Whether it is armed, and has missed a frame since its setting was last read."""
+        return self.fed and self._verified_at not in (None, self._module.destination.interruptions)
+
+    @property
     def needs_reading(self) -> bool:
         """Whether the next check-up reads its whole setting."""
         verified = self._verified_at == self._module.destination.interruptions

@@ -277,3 +277,15 @@ async def test_a_trip_after_a_clearing_whose_reply_was_lost_is_reported(protocol
         r.line.plug_in()
         await asyncio.sleep(6)
         assert (r.module.trips, kinds(events).count("tripped")) == (2, 2)
+
+
+async def test_a_spare_that_missed_one_frame_is_armed_soon_on_a_full_line(protocol):
+    async with rig(protocol, 16) as r:
+        for device in r.devices:
+            await device.arm_watchdog(25)
+        await asyncio.sleep(3)
+        r.line.inject("lost_request", address=16)
+        r.modules[-1].disconnect()
+        spare = r.line.add(16, "EX9060", protocol=protocol)
+        await r.devices[-1].read_inputs()
+        await eventually(lambda: spare.watchdog.enabled, 3)
