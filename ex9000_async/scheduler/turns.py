@@ -186,7 +186,7 @@ class Turns:
         # If most of its wait was for a long queue, an outage is not what has made it late.
         if not (job.only_switches_off or job.must_finish):
             was_offline = destination.offline or destination.returned_at > job.queued_at
-            share = 1 / 4 if on_line.tries >= _TRIES_OF_AN_OUTAGE else 1 / 2
+            share = 1 / 4 if on_line.tries > 1 else 1 / 2
             return was_offline or max(here.seconds, on_line.seconds) > share * age
         # Giving up an off, or the undoing of a move, takes more than a lost frame.
         enough = _LONGEST_DELAY if job.must_finish else age / 2
