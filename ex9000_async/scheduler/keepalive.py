@@ -155,6 +155,13 @@ class Keepalive:
         self.budget = FeedBudget(self._wire, [each.exchange for each in feeds], shortest)
         self._replan()
 
+    def hurry(self, destination: Destination) -> None:
+        """Feed a module at once, as it may have missed any number of feeds."""
+        for feed in self._feeds.values():
+            if destination in feed.modules:
+                feed.due = -math.inf
+                self._replan()
+
     def _replan(self) -> None:
         latest, due, work = math.inf, math.inf, 0.0
         for feed in sorted(self._feeds.values(), key=lambda feed: feed.safe_until):

@@ -219,6 +219,8 @@ class Owner:
         self._tally.reply_times.add(outcome.duration)
         self.answered_at = destination.answered_at = outcome.started + outcome.duration
         self.silent_since = math.inf
+        if destination.missing:
+            self._keepalive.hurry(destination)
         if destination.offline:
             destination.answered()
             destination.returned_at = self.answered_at

@@ -289,3 +289,19 @@ async def test_a_spare_that_missed_one_frame_is_armed_soon_on_a_full_line(protoc
         spare = r.line.add(16, "EX9060", protocol=protocol)
         await r.devices[-1].read_inputs()
         await eventually(lambda: spare.watchdog.enabled, 3)
+
+
+@pytest.mark.parametrize("away", [13, 17, 19])
+async def test_a_watchdog_that_outlasts_an_outage_is_fed_on_its_return(protocol, away):
+    async with rig(protocol) as r:
+        await r.device.arm_watchdog(25)
+        await asyncio.sleep(5)
+        r.module.disconnect()
+        await asyncio.sleep(away)
+        r.module.reconnect()
+        await r.device.set_outputs(1)
+        back = now()
+        await asyncio.sleep(0.1)
+        assert any(map(is_feed, r.sent(since=back - 0.1)))
+        await asyncio.sleep(30)
+        assert r.module.trips == 0
