@@ -17,7 +17,7 @@ import attrs
 import ex9000_async as ex
 from ex9000_async import sim
 from tests import trials
-from tests.helpers import now
+from tests.helpers import address_of, is_feed, now
 
 INVARIANTS = (
     "outputs left on",
@@ -84,7 +84,7 @@ class Place:
             **self.settings,
         )
         self.trips = self.reported_trips = self.outputs = 0
-        self.tripped = False
+        self.tripped = self.swapped_unseen = False
 
     def happened(self, what, outputs, since=0.0):
         """The module has put these outputs out by itself."""
@@ -125,13 +125,19 @@ class Place:
         try:
             await asyncio.sleep(seconds)
         finally:
-            self.outages.append((began, now()))
+            self.outages.append((began, now(), noticed := self.was_asked(since=began)))
             fate = rng.random()
             if fate < 0.2:
                 self.swap(rng)
+                self.swapped_unseen = not noticed
             elif fate < 0.5:
                 self.power_cycle()
             self.module.reconnect()
+
+    def was_asked(self, since):
+        recent = itertools.takewhile(lambda frame: frame.time >= since, reversed(self.line.frames))
+        sent = (frame.data for frame in recent if frame.sender == "host")
+        return any(address_of(data) == self.address and not is_feed(data) for data in sent)
 
     def swap(self, rng):
         self.collect_edges()
@@ -241,7 +247,7 @@ class Place:
             self.judge_edges(channel)
             self.judge_level(channel)
         self.judge_watchdog()
-        self.acts, self.outages, self.edges = [], [], []
+        self.acts, self.outages, self.edges, self.swapped_unseen = [], [], [], False
         self.acts.append(Act("the last round", self.outputs, 0, lasting=True, end=-math.inf))
 
     def judge_edges(self, channel):
@@ -259,8 +265,14 @@ class Place:
                 self.findings.broken("writes landed late", f"{detail}, by {causes[-1]}")
 
     def is_stale(self, act, time):
-        held_up = any(began < time and act.start < ended for began, ended in self.outages)
-        return act.perishable and held_up and time > act.start + STALE
+        if not (act.perishable and time > act.start + STALE):
+            return False
+        met = [
+            noticed for began, ended, noticed in self.outages if began < time and act.start < ended
+        ]
+        # An outage that no frame met has held nothing up.
+        self.findings.counts["writes late in a queue, across an unseen outage"] += met == [False]
+        return any(met)
 
     def judge_level(self, channel):
         ons = [act for act in self.acts if act.lasting and act.on >> channel & 1]
@@ -280,6 +292,9 @@ class Place:
         if status.tripped and self.watchdog_may_be != {OFF}:
             if self.reported_trips != self.trips:
                 self.findings.broken("trips unreported", self)
+        elif setting not in self.watchdog_may_be and self.swapped_unseen:
+            # Only the routine checks can find it, so it has until the next verdict.
+            self.findings.counts["unseen spares not yet armed"] += 1
         elif setting not in self.watchdog_may_be:
             detail = f"{self} has {setting}, not one of {self.watchdog_may_be}"
             self.findings.broken("watchdogs not as asked", detail)
