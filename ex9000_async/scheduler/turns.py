@@ -96,7 +96,9 @@ class Turns:
         if now >= windows.next_expiry or now >= self._pending.next_unpark:
             return EndWindows()
         limit = self._keepalive.latest_start(now)
-        if now < (free := link.free_at(None, limit)):
+        # With nothing to send, waking up at the end of the gap would only cost processor time.
+        has_work = self._pending.jobs or self._keepalive.next_due != math.inf
+        if has_work and now < (free := link.free_at(None, limit)):
             return KeepGap(free)
         head, job = self._choose(now)
         held_until = windows.holds_line_until(job) if windows else None
