@@ -103,28 +103,26 @@ def scaling() -> str:
 def panel() -> str:
     def costs(lines: int, modules: int) -> list[panels.Cost]:
         """The median of three runs, with the panel and the bare bus taking turns."""
-        ways = [
-            partial(panels.cost, way, lines, modules, _PANEL_SECONDS)
-            for way in (panels.with_a_panel, panels.with_bare_buses)
-        ]
+        ways = [partial(panels.cost, way, lines, modules, _PANEL_SECONDS) for way in panels.WAYS]
         runs = [list(map(scale.in_a_fresh_process, ways)) for _ in range(3)]
         return [
             panels.Cost(*map(statistics.median, zip(*results, strict=True)))
             for results in zip(*runs, strict=True)
         ]
 
-    def column(ours: panels.Cost, bare: panels.Cost) -> list[str]:
+    def column(ours: panels.Cost, spread: panels.Cost, bare: panels.Cost) -> list[str]:
         return [
             f"{ours.transactions:.0f} and {bare.transactions:.0f}",
-            f"{ours.cpu:.1%} and {bare.cpu:.1%}",
-            f"{ours.cpu / bare.cpu - 1:+.0%}",
+            f"{ours.cpu:.1%}",
+            *(f"{bus.cpu:.1%} ({ours.cpu / bus.cpu - 1:+.0%})" for bus in (spread, bare)),
             f"{ours.memory:.1f} and {bare.memory:.1f} MB",
         ]
 
     titles = [
         "Transactions a second, panel and bare bus",
-        "CPU, panel and bare bus",
-        "... the panel adds",
+        "CPU of the panel",
+        "... of the bare bus with its reads spread (and what the panel adds)",
+        "... of the bare bus with its reads in bursts (and what the panel adds)",
         "Memory taken, panel and bare bus",
     ]
     columns = [column(*costs(1, 26)), column(*costs(8, 32))]

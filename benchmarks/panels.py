@@ -7,6 +7,7 @@ import random
 import sys
 import time
 from collections.abc import AsyncIterator, Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import ex9000_async as ex
@@ -77,11 +78,13 @@ async def with_a_panel(ports: list[str], modules: int) -> AsyncIterator[None]:
 
 
 @contextlib.asynccontextmanager
-async def with_bare_buses(ports: list[str], modules: int) -> AsyncIterator[None]:
-    """The same reads at the same interval, with nothing done with the answers."""
+async def with_bare_buses(
+    ports: list[str], modules: int, *, spread: bool = False
+) -> AsyncIterator[None]:
+    """The same reads at the same interval, in one burst or `spread` over it as a panel's are."""
 
     async def poll(device: ex.Device) -> None:
-        due = time.monotonic()
+        due = time.monotonic() + spread * _INTERVAL * device.address / modules
         while True:
             await device.read_io()
             due += _INTERVAL
@@ -94,8 +97,11 @@ async def with_bare_buses(ports: list[str], modules: int) -> AsyncIterator[None]
             yield
 
 
+WAYS = (with_a_panel, partial(with_bare_buses, spread=True), with_bare_buses)
+
+
 async def cost(polling: Any, lines: int, modules: int, seconds: float) -> Cost:
-    """The steady cost of `with_a_panel` or `with_bare_buses`. Run it in a fresh process."""
+    """The steady cost of one of the `WAYS`. Run it in a fresh process."""
 
     def frames() -> int:
         return sum(remote("stats", line=number).frames for number in range(lines))
