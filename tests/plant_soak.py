@@ -261,18 +261,18 @@ class Place:
             detail = f"{self}, output {channel} at {time:.3f} s"
             if not causes:
                 self.findings.broken("outputs switched on unasked", detail)
-            elif all(self.is_stale(act, time) for act in causes):
-                self.findings.broken("writes landed late", f"{detail}, by {causes[-1]}")
+            elif all(outages := [self.outages_before(act, time) for act in causes]):
+                if all(map(any, outages)):
+                    self.findings.broken("writes landed late", f"{detail}, by {causes[-1]}")
+                else:
+                    self.findings.counts["writes late in a queue, across an unseen outage"] += 1
 
-    def is_stale(self, act, time):
-        if not (act.perishable and time > act.start + STALE):
-            return False
-        met = [
-            noticed for began, ended, noticed in self.outages if began < time and act.start < ended
+    def outages_before(self, act, time):
+        """If it is late at `time`, whether a frame met each of the outages during its wait."""
+        late = act.perishable and time > act.start + STALE
+        return [
+            met for began, ended, met in self.outages if late and began < time and act.start < ended
         ]
-        # An outage that no frame met has held nothing up.
-        self.findings.counts["writes late in a queue, across an unseen outage"] += met == [False]
-        return any(met)
 
     def judge_level(self, channel):
         ons = [act for act in self.acts if act.lasting and act.on >> channel & 1]
