@@ -43,10 +43,12 @@ def clock_text(unix_time: float) -> str:
 
 async def redraw(screen: Callable[[], RenderableType]) -> None:
     """Draw the screen again and again. This raises `OSError` when the terminal has gone."""
+    # Live replaces sys.stdout with a proxy, which in older releases of rich is never a terminal.
+    terminal = sys.stdout
     with Live(auto_refresh=False) as live:
         while True:
             await asyncio.sleep(_REDRAW_INTERVAL)
-            if not sys.stdout.isatty():
+            if not terminal.isatty():
                 # A signal usually comes with this, and then ends the command as a success.
                 await asyncio.sleep(_SIGNAL_GRACE)
                 # rich would stop drawing, and the port would stay taken unseen.
